@@ -1,0 +1,1 @@
+"""Metrics, guide comparison, ArviZ export, refinement, uncertainty propagation, plots, report."""

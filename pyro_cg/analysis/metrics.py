@@ -1,0 +1,67 @@
+"""Scores of predictions against held-out simulations."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from pyro_cg.data.reading import DataLike, read_samples
+from pyro_cg.data.sample import flows_and_pressures
+from pyro_cg.media.flows import DEFAULT_FLOW, FlowLike
+
+if TYPE_CHECKING:
+    from pyro_cg.surrogate.surrogate import Surrogate
+
+
+def predict_held_out(
+    surrogate: "Surrogate",
+    data: DataLike,
+    flow: FlowLike = DEFAULT_FLOW,
+    *,
+    num_draws: int = 0,
+    seed: int = 0,
+    progress: bool = False,
+) -> xr.Dataset:
+    """`surrogate.predict` for simulated samples, with their `truth` beside it."""
+    samples = read_samples(data, flow=flow)
+    flows, truth = flows_and_pressures(samples, flow, seed, surrogate.layout.shape)
+    prediction = surrogate.predict(samples, flows, num_draws=num_draws, seed=seed, progress=progress)
+    return prediction.assign(truth=(("sample", "y", "x"), truth))
+
+
+def evaluate(
+    surrogate: "Surrogate",
+    data: DataLike,
+    flow: FlowLike = DEFAULT_FLOW,
+    *,
+    seed: int = 0,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """r2, mll, coverage_50, coverage_90, relative_error and num_samples on held-out data."""
+    return scores(predict_held_out(surrogate, data, flow, seed=seed, progress=progress))
+
+
+def scores(held_out: xr.Dataset) -> dict[str, Any]:
+    """The scores of `truth` against `mean` and `std`. R² is NaN for one sample."""
+    truth, mean, std = (without_origin(held_out[key]) for key in ("truth", "mean", "std"))
+    errors, variation = np.square(truth - mean).sum(), np.square(truth - truth.mean(axis=0)).sum()
+    z = abs(truth - mean) / std
+    return {
+        "r2": float(1 - errors / variation) if variation else float("nan"),
+        "mll": float(-(np.log(2 * np.pi * std**2) + z**2).mean() / 2),
+        "coverage_50": float((z <= ndtri(0.75)).mean()),
+        "coverage_90": float((z <= ndtri(0.95)).mean()),
+        "relative_error": float(np.sqrt(errors / np.square(truth).sum())),
+        "num_samples": len(truth),
+    }
+
+
+def z_scores(held_out: xr.Dataset) -> np.ndarray:
+    """The errors (sample, point) in standard deviations."""
+    return without_origin(held_out["truth"] - held_out["mean"]) / without_origin(held_out["std"])
+
+
+def without_origin(fields: xr.DataArray) -> np.ndarray:
+    """(sample, point). At the origin the pressure and its variance are zero by definition."""
+    return fields.values.reshape(len(fields), -1)[:, 1:]

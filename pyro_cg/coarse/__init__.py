@@ -1,0 +1,1 @@
+"""Differentiable coarse models behind one small protocol."""

@@ -1,0 +1,170 @@
+"""The pore network: one pressure for each pore, and one conductance for each throat.
+
+    log conductance = lubrication theory + Σ coefficient x throat feature + the residual of its cell
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numba import njit
+from scipy.sparse import csr_array
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from pyro_cg.coarse.base import CoarseModel
+from pyro_cg.coarse.pore_interpolation import pore_interpolation
+from pyro_cg.errors import InputError
+from pyro_cg.features.laplacian import Factor, Laplacian
+from pyro_cg.features.pore_flow import FEWEST_DISKS, PoreFlow
+from pyro_cg.features.throats import throat_design
+from pyro_cg.media import DiskPack, Medium
+from pyro_cg.media.partition import Partition
+
+_LARGEST_CORRECTION = 8.0  # keeps the factorisation finite for draws from a vague prior
+FLOOR=0.3
+SMOOTH=2
+SFLOOR=.3
+KAPPA=1
+
+
+class Network(CoarseModel):
+    """The most accurate coarse model, for disk packs."""
+
+    nearly_linear = True
+
+    def __init__(
+        self,
+        media: Sequence[Medium],
+        flows: np.ndarray,
+        partition: Partition,
+        shape: tuple[int, int],
+        *,
+        features: Sequence[str] = (),
+    ) -> None:
+        super().__init__(media, flows, partition, shape)
+        self._packs = [_Pack(m, flow, partition, shape, features) for m, flow in zip(media, flows, strict=True)]
+
+    def solve(self, latent: Tensor, samples: np.ndarray) -> Tensor:
+        flat = latent.double().reshape(-1, *latent.shape[-2:])
+        solved = [self._packs[sample].solve(flat[:, k]) for k, sample in enumerate(samples)]
+        size = max(pressure.shape[1] for pressure in solved)
+        padded = [torch.nn.functional.pad(p, (0, size - p.shape[1])) for p in solved]
+        return torch.stack(padded, dim=1).reshape(*latent.shape[:-1], size)
+
+    def interpolation(self, sample: int) -> csr_array:
+        return self._packs[sample].interpolation
+
+    def linearise(self, latent: Tensor, samples: np.ndarray) -> tuple[Tensor, Tensor]:
+        packs = [self._packs[sample] for sample in samples]
+        result = np.zeros((len(packs), max(len(pack.load) for pack in packs), 1 + latent.shape[1]))
+        for pack, values, out in zip(packs, latent.detach().numpy(), result, strict=True):
+            pack.linearise(values, out[: len(pack.load)])
+        return torch.from_numpy(result[..., 0]), torch.from_numpy(result[..., 1:])
+
+    def error_scale(self, sample: int) -> np.ndarray:
+        """The pressure drops between the pores nearby."""
+        pack = self._packs[sample]
+        matrix = pack.interpolation
+        return np.sqrt(csr_array((abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape) @ pack.roughness + FLOOR**2 * np.sqrt(pack.roughness).mean()**2)
+
+    def shift_scale(self, sample: int) -> float:
+        pack = self._packs[sample]
+        nearby = np.argsort(np.hypot(*pack.geometry.centroids.T))[:8]
+        return KAPPA*float(np.sqrt(pack.roughness[nearby].mean() + SFLOOR**2 * np.sqrt(pack.roughness).mean()**2))
+
+    def log_permeability(self, latent: np.ndarray, sample: int) -> np.ndarray:
+        pack = self._packs[sample]
+        return pack.log_permeability(*pack.factorise(latent))
+
+
+class _Pack(PoreFlow):
+    """The network of one medium under one flow."""
+
+    def __init__(
+        self, medium: Medium, flow: np.ndarray, partition: Partition, shape: tuple[int, int], features: Sequence[str]
+    ) -> None:
+        if not isinstance(medium, DiskPack):
+            raise InputError("the network model needs disks; for an image use --model darcy")
+        if len(medium) < FEWEST_DISKS:
+            raise InputError(
+                f"{len(medium)} disks make no pore network, which needs {FEWEST_DISKS} or more; "
+                "solve so small a pack directly with `pyro-cg simulate`"
+            )
+        super().__init__(medium, partition)
+        self.interpolation = pore_interpolation(self.geometry, shape)
+        self.design = throat_design(self.geometry, features)
+        self.load = self.unit_loads @ flow
+        entries = slice(*self.interpolation.indptr[:2])
+        self._origin = self.interpolation.indices[entries].astype(int), self.interpolation.data[entries]
+        self._last: tuple[bytes, np.ndarray, Factor] | None = None
+
+    def solve(self, latent: Tensor) -> Tensor:
+        pressure = _Solve.apply(self._conductance(latent), self.graph, self.load)
+        return pressure - (pressure[:, self._origin[0]] @ torch.from_numpy(self._origin[1]))[:, None]
+
+    def factorise(self, latent: np.ndarray) -> tuple[np.ndarray, Factor]:
+        if self._last is None or self._last[0] != latent.tobytes():
+            conductance = self._conductance(torch.from_numpy(latent[None]))[0].numpy()
+            self._last = latent.tobytes(), conductance, self.graph.factorise(conductance)
+        return self._last[1:]
+
+    def linearise(self, latent: np.ndarray, out: np.ndarray) -> None:
+        """Write the pressure and then its Jacobian into the zeros `out` (pores, 1 + latents)."""
+        conductance, factor = self.factorise(latent)
+        flux = conductance * self.graph.drops(factor.solve(self.load))
+        out[:, 0] = self.load
+        _add_sensitivities(self.graph.links, flux, self.cell, self.design, out)
+        solved = factor.solve(out)
+        np.subtract(solved, self._origin[1] @ solved[self._origin[0]], out=out)
+
+    @cached_property
+    def roughness(self) -> np.ndarray:
+        """(pores,): the mean squared drop over the throats in and around each pore, in theory."""
+        links, count = self.graph.links, len(self.load)
+        values = self.graph.drops(self.graph.factorise(self.theory).solve(self.load)) ** 2
+        degree = np.bincount(links.ravel(), minlength=count)
+        for _ in range(SMOOTH):
+            mean = np.bincount(links.ravel(), values.repeat(2), count) / degree
+            values = (mean[links[:, 0]] + mean[links[:, 1]]) / 2
+        return mean
+
+    def _conductance(self, latent: Tensor) -> Tensor:
+        correction = latent[:, self.cell] + latent[:, len(self.partition) :] @ torch.from_numpy(self.design)
+        return torch.from_numpy(self.theory) * correction.clamp(-_LARGEST_CORRECTION, _LARGEST_CORRECTION).exp()
+
+
+class _Solve(torch.autograd.Function):
+    """Pressures (batch, pores) from conductances (batch, throats), with the adjoint's gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, conductance: Tensor, graph: Laplacian, load: np.ndarray) -> Tensor:
+        ctx.graph, ctx.solved = graph, []
+        potentials = np.empty((len(conductance), len(load)))
+        for row, values in enumerate(conductance.detach().numpy()):
+            factor = graph.factorise(values)
+            potentials[row] = factor.solve(load)
+            if ctx.needs_input_grad[0]:
+                ctx.solved.append((factor, graph.drops(potentials[row])))
+        return torch.from_numpy(potentials)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
+        # The loads sum to zero, so the tie to the ground carries no flux and adds no term.
+        pairs = zip(ctx.solved, upstream.numpy(), strict=True)
+        gradient = [-drops * ctx.graph.drops(factor.solve(row)) for (factor, drops), row in pairs]
+        return torch.from_numpy(np.array(gradient)), None, None
+
+
+@njit(cache=True)
+def _add_sensitivities(links: np.ndarray, flux: np.ndarray, cell: np.ndarray, design: np.ndarray, out: np.ndarray) -> None:
+    """Raising a throat's log conductance acts as a sink and a source of the throat's flux."""
+    first = out.shape[1] - len(design)
+    for throat in range(len(links)):
+        for pore, sign in ((links[throat, 0], -1.0), (links[throat, 1], 1.0)):
+            out[pore, 1 + cell[throat]] += sign * flux[throat]
+            for k in range(len(design)):
+                out[pore, first + k] += sign * flux[throat] * design[k, throat]

@@ -1,0 +1,36 @@
+"""A latent shift of the whole field.
+
+The pressure is pinned at the origin, so whatever a coarse model misses at that one point is
+added to every other.
+"""
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from pyro_cg.coarse.base import CoarseModel
+
+
+class OriginShift(CoarseModel):
+    """Another coarse model with one more latent: a shift, in units of `scales` (n,)."""
+
+    def __init__(self, inner: CoarseModel, scales: np.ndarray) -> None:
+        super().__init__(inner.media, inner.flows, inner.partition, inner.shape)
+        self.inner, self._scales = inner, torch.from_numpy(scales)
+        self.nearly_linear = inner.nearly_linear
+
+    def solve(self, latent: Tensor, samples: np.ndarray) -> Tensor:
+        shift = latent[..., -1:].clamp(-1e6, 1e6) * self._scales[samples, None]
+        return self.inner.solve(latent[..., :-1], samples) + shift
+
+    def interpolation(self, sample: int) -> csr_array:
+        return self.inner.interpolation(sample)
+
+    def linearise(self, latent: Tensor, samples: np.ndarray) -> tuple[Tensor, Tensor]:
+        pressure, jacobian = self.inner.linearise(latent[:, :-1], samples)
+        column = self._scales[samples, None].expand_as(pressure)
+        return pressure + latent[:, -1:] * column, torch.cat([jacobian, column[..., None]], dim=-1)
+
+    def log_permeability(self, latent: np.ndarray, sample: int) -> np.ndarray:
+        return self.inner.log_permeability(latent[:-1], sample)

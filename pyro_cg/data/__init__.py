@@ -1,0 +1,1 @@
+"""Reading users' files, sample folders, and parallel, resumable generation."""

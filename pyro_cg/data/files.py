@@ -1,0 +1,87 @@
+"""Opening files with care: sizes are checked before reading, and nothing is unpickled."""
+
+import math
+import zipfile
+import zlib
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from tokenize import TokenError
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from pyro_cg.atomic import PathLike, atomic_path
+from pyro_cg.errors import InputError
+from pyro_cg.limits import MAX_FILE_BYTES, check_limit
+
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, TokenError, SyntaxError)
+
+
+@contextmanager
+def naming(name: PathLike) -> Iterator[None]:
+    """Put a file's name before the message of any failure to use it."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(f"{name}: "):
+            raise
+        raise InputError(f"{name}: {error}") from error
+    except OSError as error:
+        raise InputError(f"{name}: cannot be read ({error.strerror or error})") from error
+
+
+def check_file(path: PathLike, limit: int = MAX_FILE_BYTES) -> Path:
+    """Refuse a file that is absent, empty or too large."""
+    file = Path(path)
+    if not file.is_file():
+        raise InputError("is a folder; give a file" if file.is_dir() else "no such file; check the path")
+    if not file.stat().st_size:
+        raise InputError("the file is empty; save it again")
+    check_limit("the file's size in bytes", file.stat().st_size, limit, "save a part of it")
+    return file
+
+
+def read_arrays(path: PathLike, keys: Collection[str] | None = None) -> dict[str, np.ndarray]:
+    """The arrays of an .npz file (all, or those in `keys`), or of an .npy file under the key ''."""
+    file = check_file(path)
+    try:
+        with file.open("rb") as stream:
+            if stream.read(6) == npy.MAGIC_PREFIX:
+                return {"": _read_array(stream)}
+        with zipfile.ZipFile(file) as archive:
+            members = {
+                info.filename[:-4]: info
+                for info in archive.infolist()
+                if info.filename.endswith(".npy") and (keys is None or info.filename[:-4] in keys)
+            }
+            unpacked = sum(info.file_size for info in members.values())
+            check_limit("its unpacked size in bytes", unpacked, MAX_FILE_BYTES, "save less in it")
+            arrays = {}
+            for key, info in members.items():
+                with archive.open(info) as member:
+                    arrays[key] = _read_array(member)
+            return arrays
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(f"is damaged or of another kind ({error}); make or copy it again") from error
+
+
+def _read_array(stream: IO[bytes]) -> np.ndarray:
+    stream.seek(0)
+    first = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
+    if dtype.hasobject:
+        raise InputError("holds pickled Python objects, which are never loaded; save plain arrays")
+    size = math.prod(shape) * dtype.itemsize
+    check_limit("an array's size in bytes", size, MAX_FILE_BYTES, "save a part of it")
+    stream.seek(0)
+    return npy.read_array(stream, allow_pickle=False)
+
+
+def write_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:
+    """Write a compressed .npz file atomically, under exactly the name given."""
+    with atomic_path(path) as scratch, scratch.open("wb") as stream:
+        np.savez_compressed(stream, **arrays)

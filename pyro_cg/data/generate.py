@@ -1,0 +1,151 @@
+"""Filling a folder with simulations: in parallel, atomically, and resumably."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import asdict, dataclass, field, is_dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from pyro_cg.atomic import PARTIAL_SUFFIX, PathLike, check_destination
+from pyro_cg.data.files import naming, read_arrays
+from pyro_cg.data.parallel import Task, run_tasks
+from pyro_cg.data.reading import MediaLike, read_media
+from pyro_cg.data.sample import Sample, medium_arrays
+from pyro_cg.errors import InputError
+from pyro_cg.fine.stokes import StokesSettings, solve_stokes
+from pyro_cg.media import Medium
+from pyro_cg.media.random import PRESETS, RandomMedium, preset
+from pyro_cg.media.units import Units
+
+
+@dataclass(frozen=True)
+class SimulationReport:
+    """Which samples were solved now, which were already there, and why any failed."""
+
+    folder: Path
+    solved: list[str] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)
+    failed: dict[str, str] = field(default_factory=dict)
+
+
+def simulate(
+    source: RandomMedium | MediaLike,
+    folder: PathLike,
+    *,
+    num_samples: int | None = None,
+    seed: int = 0,
+    settings: StokesSettings | None = None,
+    units: Units | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    executor: Executor | None = None,
+    progress: bool = False,
+) -> SimulationReport:
+    """Solve Stokes flow in each medium, and write one sample file for each into `folder`.
+
+    `source` is a preset's name or a random medium (give `num_samples`), or media, or their files.
+    Samples already in the folder are kept, so the same call resumes. Only this process writes,
+    so workers need no shared disk. A sample that fails is reported, and the others go on.
+    """
+    settings = settings or StokesSettings()
+    if scheduler is None and executor is None:
+        settings.check_installed()
+    provenance: dict[str, Any] = asdict(settings) | {"units": units and asdict(units)}
+    if isinstance(source, str) and (source in PRESETS or num_samples is not None):
+        source = preset(source)
+    media: Mapping[str, Callable[[], Medium]]
+    if hasattr(source, "sample"):
+        media = _random_media(source, num_samples, seed)
+        parameters = asdict(source) if is_dataclass(source) else type(source).__name__  # type: ignore[arg-type]
+        provenance |= {"random_medium": parameters, "seed": seed}
+    elif num_samples is not None:
+        raise InputError("num_samples goes with a preset or a random medium, not with given media")
+    else:
+        media = _given_media(source)
+
+    report = SimulationReport(Path(folder))
+    report.skipped.extend(_resume(report.folder, provenance, media))
+    waiting = sorted(set(media) - set(report.skipped))
+
+    def tasks() -> Iterator[Task]:
+        for name in waiting:
+            yield name, (media[name](), settings)
+
+    if jobs is None and len(waiting) < 2:
+        jobs = 1
+    outcomes = run_tasks(_solve, tasks(), jobs=jobs, scheduler=scheduler, executor=executor)
+    with tqdm(total=len(media), initial=len(report.skipped), desc="simulate", disable=not progress) as bar:
+        for name, sample in outcomes:
+            if isinstance(sample, BaseException):
+                report.failed[name] = str(sample) or type(sample).__name__
+            else:
+                sample.provenance.update(settings=provenance)
+                extra = {"physical_pressure": units.pressure * sample.pressure} if units else {}
+                sample.save(report.folder / f"{name}.npz", **extra)
+                report.solved.append(name)
+            bar.update()
+    report.solved.sort()
+    return report
+
+
+def _given_media(source: MediaLike) -> dict[str, Callable[[], Medium]]:
+    media: dict[str, Callable[[], Medium]] = {}
+    for name, medium in read_media(source):
+        if name in media or name.startswith(".") or Path(name).name != name:
+            raise InputError(f"{name!r} names two media, or cannot name a sample file; rename it")
+        media[name] = partial(lambda given: given, medium)
+    return media
+
+
+def _random_media(
+    source: RandomMedium, count: int | None, seed: int
+) -> dict[str, Callable[[], Medium]]:
+    if count is None or not 1 <= count <= 10_000:
+        raise InputError("give the number of samples (-n), from 1 to 10,000 a folder")
+    if seed < 0:
+        raise InputError("the seed cannot be negative")
+    return {f"{index:04d}": partial(source.sample, seed, index) for index in range(count)}
+
+
+def _solve(medium: Medium, settings: StokesSettings) -> Sample:
+    solution = solve_stokes(medium, settings)
+    return Sample(
+        medium,
+        np.eye(3),
+        solution.pressure,
+        velocity=solution.velocity if settings.store_velocity else None,
+        provenance={"residual": solution.residual, "num_elements": solution.num_elements},
+    )
+
+
+def _resume(
+    folder: Path, provenance: dict[str, Any], media: Mapping[str, Callable[[], Medium]]
+) -> Sequence[str]:
+    """The wanted samples that the folder has, once all in it are known to be of this run."""
+    check_destination(folder / "sample.npz")
+    remedy = "repeat the original settings, or choose another folder"
+    present = []
+    for path in sorted(folder.glob("[!.]*.npz")):
+        with naming(path):
+            arrays = read_arrays(path, ("provenance", "disks", "solid"))
+            try:
+                made_with = dict(json.loads(str(arrays["provenance"]))["settings"])
+            except (KeyError, TypeError, ValueError):
+                raise InputError("was not made by simulate; choose another folder") from None
+            changed = sorted(k for k in made_with | provenance if made_with.get(k) != provenance.get(k))
+            if changed:
+                raise InputError(f"was made with other settings ({', '.join(changed)}); {remedy}")
+            if path.stem in media:
+                if not isinstance(provenance.get("random_medium"), dict):
+                    ((key, geometry),) = medium_arrays(media[path.stem]()).items()
+                    if key not in arrays or not np.array_equal(arrays[key], geometry):
+                        raise InputError("holds another medium of that name; choose another folder")
+                present.append(path.stem)
+    for leftover in folder.glob(f".*.npz.*{PARTIAL_SUFFIX}"):
+        leftover.unlink(missing_ok=True)
+    return present

@@ -1,0 +1,117 @@
+"""One medium with its solved flows, and the file that holds it."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyro_cg.atomic import PathLike
+from pyro_cg.data.files import write_arrays
+from pyro_cg.errors import InputError
+from pyro_cg.limits import MAX_GRID_SIDE, check_limit
+from pyro_cg.media import DiskPack, Medium
+from pyro_cg.media.flows import FlowLike, as_flows, potential
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A medium, `flows` (k, 3), and their `pressure` (k, ny, nx), shifted to zero at the origin."""
+
+    medium: Medium
+    flows: np.ndarray
+    pressure: np.ndarray
+    name: str = "sample"
+    velocity: np.ndarray | None = None  #: (k, component, ny, nx)
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        flows, pressure = as_numbers(self.flows, "flows"), as_numbers(self.pressure, "pressure")
+        if flows.shape == (3,):
+            flows = flows[None]
+        if pressure.ndim == 2:
+            pressure = pressure[None]
+        if flows.ndim != 2 or flows.shape[1] != 3 or not len(flows):
+            raise InputError(f"flows has shape {flows.shape}; give rows of a_x, a_y, a_xy")
+        if pressure.ndim != 3 or len(pressure) != len(flows) or min(pressure.shape[1:]) < 2:
+            raise InputError(
+                f"pressure has shape {pressure.shape}; give ({len(flows)}, ny, nx), one grid a flow"
+            )
+        check_limit("the grid's side", max(pressure.shape[1:]), MAX_GRID_SIDE, "thin the grid")
+        for key, values in (("flows", flows), ("pressure", pressure)):
+            if not np.isfinite(values).all():
+                raise InputError(
+                    f"{key} has {(~np.isfinite(values)).sum()} non-finite values (NaN or "
+                    "infinite); fill them, or remove the sample"
+                )
+        for flow, solved in zip(flows, pressure, strict=True):
+            _check_sign(flow, solved)
+        object.__setattr__(self, "flows", flows)
+        object.__setattr__(self, "pressure", pressure - pressure[:, :1, :1])
+
+    def pressure_for(self, flow: FlowLike) -> np.ndarray:
+        """The pressure (ny, nx) under any flow that the stored ones span."""
+        wanted = as_flows(flow, 1)[0]
+        mix = np.linalg.lstsq(self.flows.T, wanted, rcond=1e-9)[0]
+        if np.linalg.norm(mix @ self.flows - wanted) > 1e-5 * np.linalg.norm(wanted):
+            raise InputError(
+                f"{self.name}: its flows {self.flows.tolist()} do not span the flow "
+                f"{wanted.tolist()}; choose a combination of them with --flow, or --flow stored"
+            )
+        return np.tensordot(mix, self.pressure, 1)
+
+    def save(self, path: PathLike, **extra: np.ndarray) -> None:
+        """Write the sample file atomically."""
+        arrays: dict[str, Any] = medium_arrays(self.medium) | extra
+        arrays |= {"flows": self.flows, "pressure": self.pressure}
+        arrays |= {"format_version": FORMAT_VERSION, "provenance": json.dumps(self.provenance)}
+        if self.velocity is not None:
+            arrays["velocity"] = self.velocity
+        write_arrays(path, arrays)
+
+
+def medium_arrays(medium: Medium) -> dict[str, np.ndarray]:
+    """A medium under its key in the sample file."""
+    return {"disks": medium.disks} if isinstance(medium, DiskPack) else {"solid": medium.solid}
+
+
+def as_numbers(values: Any, name: str) -> np.ndarray:
+    """`values` in float64, if they are real numbers."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} does not hold real numbers; save it as a numeric array")
+    return array.astype(np.float64, copy=False)
+
+
+def flows_and_pressures(
+    samples: Sequence[Sample], flow: FlowLike, seed: int = 0, shape: tuple[int, int] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Flows (n, 3) and pressures (n, ny, nx) on one grid, which is a model's `shape` if given.
+
+    The flow "stored" is each sample's first.
+    """
+    grid, owner = (shape, "the model") if shape else (samples[0].pressure.shape[1:], samples[0].name)
+    for sample in samples:
+        if sample.pressure.shape[1:] != grid:
+            raise InputError(
+                f"{sample.name}: its grid {sample.pressure.shape[1:]} differs from the grid "
+                f"{grid} of {owner}; use one grid throughout (simulate --grid)"
+            )
+    stored = isinstance(flow, str) and flow == "stored"
+    flows = as_flows(np.array([s.flows[0] for s in samples]) if stored else flow, len(samples), seed)
+    if not flows.any(axis=1).all():
+        raise InputError("the flow is zero, and so is every pressure; give another --flow")
+    return flows, np.array([s.pressure_for(f) for s, f in zip(samples, flows, strict=True)])
+
+
+def _check_sign(flow: np.ndarray, pressure: np.ndarray) -> None:
+    """Pressure pushes the flow, so it correlates with the pressure of a uniform medium."""
+    expected = potential(flow, (pressure.shape[0], pressure.shape[1]))
+    if ((expected - expected.mean()) * (pressure - pressure.flat[0])).sum() < 0:
+        raise InputError(
+            f"sign error: the pressure rises along the flow {flow.tolist()}, but must fall; "
+            "negate it, or check the flow and that row 0 is y = 0"
+        )

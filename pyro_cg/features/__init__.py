@@ -1,0 +1,1 @@
+"""Named feature functions, evaluated to a design array (sample, cell, feature)."""

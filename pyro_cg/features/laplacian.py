@@ -1,0 +1,79 @@
+"""Solving for the potentials of a network of conductors."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import qdldl
+from numba import njit
+from scipy import sparse
+
+
+class Factor(NamedTuple):
+    """A sparse L D Lᵀ factor of the permuted matrix."""
+
+    start: np.ndarray
+    row: np.ndarray
+    lower: np.ndarray
+    diagonal: np.ndarray
+    order: np.ndarray
+
+    def solve(self, loads: np.ndarray) -> np.ndarray:
+        """For loads (nodes,) or (nodes, k)."""
+        values, result = loads.reshape(len(loads), -1).take(self.order, axis=0), np.empty(loads.shape)
+        _substitute(self.start, self.row, self.lower, self.diagonal, values)
+        result[self.order] = values.reshape(loads.shape)
+        return result
+
+
+class Laplacian:
+    """The graph of `links` (links, 2), lower node first. Node 0 is tied to the ground."""
+
+    def __init__(self, links: np.ndarray, num_nodes: int) -> None:
+        self.links, self._nodes = links, np.arange(num_nodes)
+        rows, columns = np.append(links[:, 0], self._nodes), np.append(links[:, 1], self._nodes)
+        self._matrix = sparse.csc_matrix((np.arange(1.0, len(rows) + 1), (rows, columns)))
+        self._source = self._matrix.data.astype(np.int64) - 1
+        self._solver: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_solver": None}
+
+    def factorise(self, conductance: np.ndarray) -> Factor:
+        """The ordering is found once, and kept."""
+        diagonal = np.bincount(self.links.ravel(), conductance.repeat(2), len(self._nodes))
+        diagonal[0] *= 2
+        self._matrix.data[:] = np.append(-conductance, diagonal)[self._source]
+        if self._solver is None:
+            self._solver = qdldl.Solver(self._matrix, upper=True)
+        else:
+            self._solver.update(self._matrix, upper=True)
+        lower, pivots, order = self._solver.factors()
+        return Factor(lower.indptr, lower.indices, lower.data, pivots, order)
+
+    def drops(self, potential: np.ndarray) -> np.ndarray:
+        """The fall of a potential (nodes, ...) along each link."""
+        return potential.take(self.links[:, 0], axis=0) - potential.take(self.links[:, 1], axis=0)
+
+
+@njit(cache=True, fastmath={"contract"}, error_model="numpy")
+def _substitute(start: np.ndarray, row: np.ndarray, lower: np.ndarray, diagonal: np.ndarray, values: np.ndarray) -> None:
+    """QDLDL's own solve takes one load at a time; a Jacobian has a hundred."""
+    width = values.shape[1]
+    held = np.empty(width)
+    for j in range(len(diagonal)):
+        for k in range(width):
+            held[k] = values[j, k]
+        for entry in range(start[j], start[j + 1]):
+            i, factor = np.uint64(row[entry]), lower[entry]
+            for k in range(width):
+                values[i, k] -= factor * held[k]
+    for j in range(len(diagonal) - 1, -1, -1):
+        inverse = 1 / diagonal[j]
+        for k in range(width):
+            held[k] = values[j, k] * inverse
+        for entry in range(start[j], start[j + 1]):
+            i, factor = np.uint64(row[entry]), lower[entry]
+            for k in range(width):
+                held[k] -= factor * values[i, k]
+        for k in range(width):
+            values[j, k] = held[k]

@@ -1,0 +1,52 @@
+"""Flow through the throats of a pack, and the permeability that it implies for each cell."""
+
+import numpy as np
+
+from pyro_cg.features.laplacian import Factor, Laplacian
+from pyro_cg.features.throats import lubrication_conductance
+from pyro_cg.media.disks import DiskPack
+from pyro_cg.media.flows import unit_velocities
+from pyro_cg.media.partition import Partition
+from pyro_cg.media.pores import PoreGeometry
+
+FEWEST_DISKS = 4
+
+
+class PoreFlow:
+    """A pack's network of pores, with the conductances of lubrication `theory`."""
+
+    def __init__(self, pack: DiskPack, partition: Partition) -> None:
+        self.geometry, self.partition = PoreGeometry.of(pack), partition
+        self.graph = Laplacian(self.geometry.pores, len(self.geometry.corners))
+        self.theory = lubrication_conductance(self.geometry)
+        self.cell = partition.locate(*self.geometry.middles.T)
+        self.unit_loads = _unit_loads(self.geometry)
+
+    def log_permeability(self, conductance: np.ndarray, factor: Factor) -> np.ndarray:
+        """Squared mean velocity over dissipation in each cell, under the two uniform flows."""
+        area = self.partition.sizes.prod(axis=1)
+        drops = self.graph.drops(factor.solve(self.unit_loads[:, :2])).T
+        fluxes, spans = conductance * drops, self.graph.drops(self.geometry.centroids).T
+        carried = np.sum([np.bincount(self.cell, q * span, len(area)) ** 2 for q in fluxes for span in spans], axis=0)
+        lost = np.bincount(self.cell, (fluxes * drops).sum(axis=0), len(area)) * area
+        # A cell with no throat of its own takes the whole pack's value.
+        known = (lost > 0) & (carried > 0)
+        return np.log(np.where(known, carried / np.maximum(lost, 1e-300), carried.sum() / lost.sum()))
+
+
+def _unit_loads(geometry: PoreGeometry) -> np.ndarray:
+    """The flux (pores, 3) that each unit flow brings into each pore."""
+    loads = np.zeros((len(geometry.corners), 3))
+    pore, side = np.nonzero(geometry.neighbours < 0)
+    start, end = (geometry.disks[ends[pore, side], :2] for ends in geometry.side_ends)
+    inward = (end - start)[:, ::-1] * [-1, 1]
+    np.add.at(loads, pore, np.einsum("ec,ecf->ef", inward, unit_velocities(*((start + end) / 2).T)))
+
+    # A sliding wall also drags fluid through the throats that end on it, as in Couette flow.
+    throat = np.flatnonzero(geometry.wall_ends >= 0)
+    tangent, velocity = geometry.wall_tangents[throat], unit_velocities(*geometry.disks[geometry.wall_ends[throat], :2].T)
+    across = (geometry.directions[throat, ::-1] * [1, -1] * tangent).sum(axis=1) * geometry.gaps[throat]
+    dragged = across[:, None] / 2 * np.einsum("ec,ecf->ef", tangent, velocity)
+    np.add.at(loads, geometry.pores[throat, 0], -dragged)
+    np.add.at(loads, geometry.pores[throat, 1], dragged)
+    return loads

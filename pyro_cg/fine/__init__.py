@@ -1,0 +1,1 @@
+"""The fine model: medium to mesh to Stokes solution to grid."""

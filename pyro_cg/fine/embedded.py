@@ -1,0 +1,93 @@
+"""The embedded Stokes solver: one factorisation for all flows, and a check of the residual."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from pyro_cg.errors import SolverError
+from pyro_cg.fine.dissection import dissect
+from pyro_cg.fine.element import element_matrices
+from pyro_cg.fine.mesh import Mesh
+from pyro_cg.fine.multifrontal import Factorisation
+
+#: The largest relative residual accepted, for momentum and for mass alike.
+TOLERANCE = 1e-7
+# The smallest penalty that factorises is the best: it usually needs no refinement.
+_PENALTIES = (1e-13, 1e-10, 1e-7)
+_REFINEMENTS = 30
+
+
+class NodalSolution(NamedTuple):
+    """Velocity (nodes, component, flow), pressure (corners, flow) up to a constant, residual."""
+
+    velocity: np.ndarray
+    pressure: np.ndarray
+    residual: float
+
+
+def solve_embedded(mesh: Mesh, prescribed: np.ndarray, velocity: np.ndarray) -> NodalSolution:
+    """Solve Stokes flow of viscosity 1, given the `velocity` of the `prescribed` nodes."""
+    num_nodes, triangles = len(mesh.points), mesh.triangles
+    viscous, divergence, area = element_matrices(mesh.points, triangles)
+    slots = np.hstack([2 * triangles, 2 * triangles + 1, 2 * num_nodes + triangles[:, :3]])
+    free = np.append(np.repeat(~prescribed, 2), np.ones(mesh.num_corners, bool))
+    free[2 * num_nodes + triangles[area.argmax(), 0]] = False  # pins the pressure's constant
+    num_velocities = int(free[: 2 * num_nodes].sum())
+    fronts = dissect(mesh, np.where(free, np.cumsum(free) - 1, -1)[slots], num_velocities)
+
+    start = np.zeros((len(free), velocity.shape[-1]))
+    start[: 2 * num_nodes] = velocity.reshape(2 * num_nodes, -1)
+    loads, sizes = (part[free] for part in _imbalance(viscous, divergence, slots, start))
+    residual = np.inf
+    for penalty in _PENALTIES:
+        try:
+            factor = Factorisation(fronts, viscous, divergence, penalty * area / 3)
+        except np.linalg.LinAlgError:
+            continue
+        values, imbalance = start.copy(), loads
+        for _ in range(_REFINEMENTS):
+            values[free] -= factor.solve(imbalance)
+            imbalance, forces = (part[free] for part in _imbalance(viscous, divergence, slots, values))
+            # Momentum is measured against its terms, and mass against the flux through the walls.
+            residual = np.max(
+                [
+                    abs(imbalance[:num_velocities]).sum(0) / forces[:num_velocities].sum(0),
+                    abs(imbalance[num_velocities:]).sum(0) / sizes[num_velocities:].sum(0),
+                ]
+            )
+            if residual < TOLERANCE:
+                nodal = values[: 2 * num_nodes].reshape(velocity.shape)
+                return NodalSolution(nodal, values[2 * num_nodes :], float(residual))
+        del factor
+    raise SolverError(f"the Stokes residual stayed at {residual:.1e}; try another resolution")
+
+
+@njit(cache=True, fastmath=True)
+def _imbalance(
+    viscous: np.ndarray, divergence: np.ndarray, slots: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Stokes matrix times `values`, and the sum of the sizes of the terms in each row."""
+    total, size = np.zeros_like(values), np.zeros_like(values)
+    x = np.empty(15)
+    for e in range(len(slots)):
+        for k in range(values.shape[1]):
+            moving = False
+            for a in range(15):
+                x[a] = values[slots[e, a], k]
+                moving |= x[a] != 0
+            for a in range(15 if moving else 0):
+                term = magnitude = 0.0
+                if a < 12:
+                    for b in range(6):
+                        part = viscous[e, a % 6, b] * x[a - a % 6 + b]
+                        term, magnitude = term + part, magnitude + abs(part)
+                    for b in range(3):
+                        term += divergence[e, b, a] * x[12 + b]
+                else:
+                    for b in range(12):
+                        term += divergence[e, a - 12, b] * x[b]
+                    magnitude = abs(term)
+                total[slots[e, a], k] += term
+                size[slots[e, a], k] += magnitude
+    return total, size

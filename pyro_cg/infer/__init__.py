@@ -1,0 +1,1 @@
+"""Guides, conjugate updates, the ELBO and the training loop."""

@@ -1,0 +1,142 @@
+"""Closed-form updates. Each sets one factor to its optimum given the others."""
+
+import numpy as np
+
+from pyro_cg.infer.state import State, diagonal_matrices, diagonals
+from pyro_cg.model.generative import Gamma, Model
+
+# A weight whose prior precision is this many times the data's is all but uncoupled from the rest.
+_PRUNED = 1e3
+
+
+class Encoder:
+    """The linear encoder's sums over samples, which never change."""
+
+    def __init__(self, model: Model, *, structured: bool) -> None:
+        self.model, self.structured = model, structured
+        layout, design = model.layout, model.inputs.design
+        # Shared weights are learnt from weakly determined latents. Were the two independent, the
+        # weights would seem far surer than they are, and ARD would prune features that matter.
+        self.coupled = structured and layout.recipe.weights == "shared"
+        self.sets, self.groups = layout.weight_set, layout.latent_group
+        self.by_latent = np.ascontiguousarray(design.transpose(1, 0, 2))
+        # Latents with the same weights and the same precision form a block.
+        pairs, self._block_first, self._block = np.unique([self.sets, self.groups], axis=1, return_index=True, return_inverse=True)
+        self._block_set, self._block_group = pairs
+        rows = (design[:, self._block.ravel() == k].reshape(-1, design.shape[2]) for k in range(pairs.shape[1]))
+        self._grams = np.array([block.T @ block for block in rows])
+
+    def mean(self, state: State) -> np.ndarray:
+        """The expected output (sample, latent)."""
+        product = self.by_latent @ state.weight_mean[self.sets, :, None]
+        return self.model.inputs.offset + product[..., 0].T
+
+    def precision(self, state: State) -> np.ndarray:
+        """The expected precision (latent,) of each latent's residual."""
+        return self.model.layout.by_latent(state.latent_precision.mean, state.noise_precision.mean)
+
+    def gram(self, state: State) -> np.ndarray:
+        """Σ τ φ φᵀ for each set of weights, (set, feature, feature)."""
+        total = np.zeros(state.weight_covariance.shape)
+        precisions = self.precision(state)[self._block_first]
+        for index, precision, gram in zip(self._block_set, precisions, self._grams, strict=True):
+            total[index] += precision * gram
+        return total
+
+    def projection(self, state: State) -> np.ndarray:
+        """Σ τ φ λ for each set of weights, (set, feature)."""
+        target = (state.latent_mean - self.model.inputs.offset) * self.precision(state)
+        total = np.zeros(state.weight_mean.shape)
+        np.add.at(total, self.sets, (target.T[:, None] @ self.by_latent)[:, 0])
+        return total
+
+    def residuals(self, state: State) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each precision: the number of residuals, their squared means, their variances."""
+        squares = np.square(state.latent_mean - self.mean(state)).sum(axis=0)
+        variances = np.bincount(self.groups, diagonals(state.latent_covariance).sum(axis=0))
+        if state.latent_gain is None:
+            by_block = np.einsum("bfg,bfg->b", self._grams, state.weight_covariance[self._block_set])
+            variances += np.bincount(self._block_group, by_block)
+        else:
+            variances += np.bincount(self.groups, self.weight_variances(state))
+        count = len(state.latent_mean) * np.bincount(self.groups)
+        groups = len(state.latent_precision.rate)
+        return count[:groups], np.bincount(self.groups, squares)[:groups], variances[:groups]
+
+    def weight_variances(self, state: State) -> np.ndarray:
+        """(latent,): the part of each residual's variance that the weights cause, over all samples."""
+        slope = self.by_latent if state.latent_gain is None else self.by_latent - state.latent_gain.swapaxes(0, 1)
+        covariance = state.weight_covariance
+        return np.einsum("knf,knf->k", slope @ (covariance[self.sets] if len(covariance) > 1 else covariance), slope)
+
+
+def weight_moments(model: Model, state: State) -> tuple[int, np.ndarray, np.ndarray]:
+    """For each ARD precision: the number of its weights, their squared means, their variances."""
+    squares, variances = state.weight_mean**2, diagonals(state.weight_covariance)
+    if model.layout.recipe.weight_precision == "tied":
+        return len(squares), squares.sum(axis=0), variances.sum(axis=0)
+    return 1, squares, variances
+
+
+def gamma_posterior(prior: Gamma, count: float | np.ndarray, squares: np.ndarray) -> Gamma:
+    """The factor of a precision, after `count` Gaussian terms with that expected sum of squares."""
+    return Gamma(prior.shape + count / 2, prior.rate + squares / 2)
+
+
+def update_weight_precision(encoder: Encoder, state: State) -> State:
+    """q(γ)."""
+    count, squares, variances = weight_moments(encoder.model, state)
+    prior = encoder.model.priors["weight_precision"]
+    return state._replace(weight_precision=gamma_posterior(prior, count, squares + variances))
+
+
+def update_latent_precision(encoder: Encoder, state: State) -> State:
+    """q(τ_c)."""
+    count, squares, variances = encoder.residuals(state)
+    prior = encoder.model.priors["latent_precision"]
+    return state._replace(latent_precision=gamma_posterior(prior, count, squares + variances))
+
+
+def update_noise_precision(encoder: Encoder, state: State, squares: np.ndarray) -> State:
+    """q(τ_cf), from the expected squared error (point,) summed over the samples."""
+    prior = encoder.model.priors["noise_precision"]
+    return state._replace(noise_precision=gamma_posterior(prior, *noise_totals(encoder, state, squares)))
+
+
+def noise_totals(encoder: Encoder, state: State, squares: np.ndarray) -> tuple[float, np.ndarray]:
+    """For each noise precision: the tempered number of errors, and their tempered squares."""
+    model = encoder.model
+    by_group = squares.reshape(*model.layout.site_shapes["noise_precision"], -1)
+    count, total = model.power * len(model.inputs) * by_group.shape[1], model.power * by_group.sum(axis=1)
+    if model.layout.shifted:
+        count += len(model.inputs)
+        total += (state.latent_mean[:, -1] ** 2 + state.latent_covariance[:, -1, -1]).sum()
+        if state.latent_gain is not None:
+            total += (state.latent_gain[:, -1] @ state.weight_covariance[0] * state.latent_gain[:, -1]).sum()
+    return count, total
+
+
+def update_weights(encoder: Encoder, state: State) -> State:
+    """q(θ). The mean field's means are solved for together: one by one they converge slowly."""
+    gram = encoder.gram(state)
+    updated = solve_weights(state, gram, gram, encoder.projection(state), structured=encoder.structured)
+    # Once the latents follow the weights, the covariance depends on the likelihood too.
+    return updated if state.latent_gain is None else state._replace(weight_mean=updated.weight_mean)
+
+
+def solve_weights(
+    state: State, gram: np.ndarray, curvature: np.ndarray, projection: np.ndarray, *, structured: bool
+) -> State:
+    """Covariance (gram + γ)⁻¹ and mean (curvature + γ)⁻¹ projection, for each set of weights."""
+    precision = np.broadcast_to(state.weight_precision.mean, projection.shape)
+    active = np.flatnonzero((precision < _PRUNED * diagonals(gram)).any(axis=0))
+    block = (slice(None), active[:, None], active)
+    prior = diagonal_matrices(precision[:, active])
+    covariance = diagonal_matrices(1 / (precision + diagonals(gram)))
+    if structured:
+        inverse = np.linalg.inv(gram[block] + prior)
+        covariance[block] = (inverse + inverse.swapaxes(1, 2)) / 2
+    solved = np.linalg.solve(curvature[block] + prior, projection[:, active, None])
+    mean = (projection - (curvature[:, :, active] @ solved)[..., 0]) / (precision + diagonals(curvature))
+    mean[:, active] = solved[..., 0]
+    return state._replace(weight_mean=mean, weight_covariance=covariance)

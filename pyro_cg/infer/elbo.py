@@ -1,0 +1,67 @@
+"""The evidence lower bound with all its constants, so that any two partitions compare."""
+
+import numpy as np
+from scipy.special import digamma, gammaln
+
+from pyro_cg.infer.conjugate import Encoder, noise_totals, weight_moments
+from pyro_cg.infer.state import State, diagonals
+from pyro_cg.model.generative import Gamma
+
+_LOG_2PI = np.log(2 * np.pi)
+
+
+def elbo(encoder: Encoder, state: State, squared_errors: np.ndarray) -> float:
+    """The ELBO, given the expected squared error (point,) summed over the samples."""
+    model = encoder.model
+    count, squares, variances = weight_moments(model, state)
+    num_latents, residuals, spread = encoder.residuals(state)
+    layers: dict[str, tuple] = {
+        "weight_precision": (count, squares + variances),
+        "latent_precision": (num_latents, residuals + spread),
+        "noise_precision": noise_totals(encoder, state, squared_errors),
+    }
+    total = _entropy(state.weight_covariance).sum() + _entropy(state.latent_covariance).sum()
+    for site, terms in layers.items():
+        factor = getattr(state, site)
+        total += (_expected_log_normal(factor, *terms) - _divergence(factor, model.priors[site])).sum()
+    scale = model.inputs.noise_scale
+    return float(total - model.power * np.log(scale).sum() * (len(squared_errors) // scale.shape[1]))
+
+
+def cell_scores(encoder: Encoder, state: State) -> np.ndarray:
+    """Each cell's part of the ELBO, (cells,). What the cells share is left out.
+
+    With weights and precisions per cell this is the paper's score, up to a constant.
+    """
+    model, recipe = encoder.model, encoder.model.layout.recipe
+    cells = len(model.layout.partition)
+    variances = diagonals(state.latent_covariance)[:, :cells]
+    squares = (np.square(state.latent_mean - encoder.mean(state))[:, :cells] + variances).sum(axis=0)
+    squares += encoder.weight_variances(state)[:cells]
+    precision = Gamma(*(values[encoder.groups[:cells]] for values in state.latent_precision))
+    scores = _expected_log_normal(precision, len(variances), squares)
+    scores += (np.log(variances) + 1 + _LOG_2PI).sum(axis=0) / 2
+    if recipe.latent_precision == "per_cell":
+        scores -= _divergence(state.latent_precision, model.priors["latent_precision"])[:cells]
+    if recipe.weights == "per_cell":
+        scores += _entropy(state.weight_covariance)
+    return scores
+
+
+def _expected_log_normal(precision: Gamma, count: float | np.ndarray, squares: np.ndarray) -> np.ndarray:
+    log_precision = digamma(precision.shape) - np.log(precision.rate)
+    return (count * (log_precision - _LOG_2PI) - precision.mean * squares) / 2
+
+
+def _entropy(covariance: np.ndarray) -> np.ndarray:
+    return (np.linalg.slogdet(covariance)[1] + covariance.shape[-1] * (1 + _LOG_2PI)) / 2
+
+
+def _divergence(q: Gamma, p: Gamma) -> np.ndarray:
+    return (
+        (q.shape - p.shape) * digamma(q.shape)
+        - gammaln(q.shape)
+        + gammaln(p.shape)
+        + p.shape * np.log(q.rate / p.rate)
+        + q.shape * (p.rate / q.rate - 1)
+    )

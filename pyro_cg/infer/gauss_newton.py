@@ -1,0 +1,95 @@
+"""The fast update: natural-gradient steps, with the likelihood replaced by a quadratic.
+
+Its fixed points are those of the conjugate updates. It reaches them sooner because the weights
+and the latents move together, and the precisions take MacKay's longer steps.
+"""
+
+import numpy as np
+
+from pyro_cg.infer.conjugate import Encoder, gamma_posterior, solve_weights, weight_moments
+from pyro_cg.infer.likelihood import Quadratic
+from pyro_cg.infer.state import State, diagonal_matrices, diagonals
+from pyro_cg.model.generative import Gamma
+
+_ROUNDS = 3  # of latents, weights and their precisions, for each quadratic
+_ARD_STEPS = 5  # in each round
+_LONGEST = 4.0  # the factor by which one step may move a precision beyond the conjugate update
+
+
+def improve(encoder: Encoder, state: State, quadratic: Quadratic) -> State:
+    """Move every factor but the noise precision towards its optimum under `quadratic`."""
+    # Levenberg-Marquardt damping that keeps steps below about 1, and vanishes at the optimum.
+    restoring = encoder.precision(state) * (encoder.mean(state) - state.latent_mean)
+    damping = abs(quadratic.linear - _apply(quadratic.curvature, state.latent_mean) + restoring)
+    linear = quadratic.linear + damping * state.latent_mean
+    curvature = quadratic.curvature + diagonal_matrices(damping)
+    for remaining in reversed(range(_ROUNDS)):
+        precision = encoder.precision(state)
+        inverse = _inverse(curvature, precision)
+        diagonal = diagonal_matrices(1 / (diagonals(curvature) + precision))
+        state = state._replace(latent_covariance=inverse if encoder.structured else diagonal)
+
+        gram = encoder.gram(state)
+        if len(gram) == 1:
+            # With the latents eliminated, each sample's data speaks to the weights directly.
+            gain, joint = _eliminate(encoder, inverse, curvature, precision)
+            pull = linear - _apply(curvature, encoder.model.inputs.offset)
+            projection = (pull.ravel() @ gain.reshape(pull.size, -1))[None]
+            if encoder.coupled:
+                state, gram = state._replace(latent_gain=gain), joint
+        else:
+            mean = _apply(inverse, linear + precision * encoder.mean(state))
+            joint, projection = gram, encoder.projection(state._replace(latent_mean=mean))
+        for _ in range(_ARD_STEPS):
+            state = solve_weights(state, gram, joint, projection, structured=encoder.structured)
+            state = _mackay(encoder, state, "weight_precision", *weight_moments(encoder.model, state))
+        state = solve_weights(state, gram, joint, projection, structured=encoder.structured)
+
+        state = state._replace(latent_mean=_apply(inverse, linear + precision * encoder.mean(state)))
+        if remaining:
+            state = _mackay(encoder, state, "latent_precision", *encoder.residuals(state))
+    return state
+
+
+def couple(encoder: Encoder, state: State, curvature: np.ndarray) -> State:
+    """The best gain and weight covariance for the likelihood's curvature. The means stay."""
+    precision = encoder.precision(state)
+    gain, joint = _eliminate(encoder, _inverse(curvature, precision), curvature, precision)
+    solved = solve_weights(state, joint, joint, np.zeros_like(state.weight_mean), structured=True)
+    return state._replace(latent_gain=gain, weight_covariance=solved.weight_covariance)
+
+
+def _inverse(curvature: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    inverse = np.linalg.inv(curvature + np.diag(precision))
+    return (inverse + inverse.swapaxes(1, 2)) / 2
+
+
+def _eliminate(
+    encoder: Encoder, inverse: np.ndarray, curvature: np.ndarray, precision: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """How the latents follow shared weights, and the curvature (1, F, F) that the weights then feel."""
+    design = encoder.model.inputs.design
+    gain = (inverse * precision) @ design
+    joint = gain.reshape(-1, gain.shape[2]).T @ (curvature @ design).reshape(-1, gain.shape[2])
+    return gain, (joint + joint.T)[None] / 2
+
+
+def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _mackay(
+    encoder: Encoder,
+    state: State,
+    site: str,
+    count: int | np.ndarray,
+    squares: np.ndarray,
+    variances: np.ndarray,
+) -> State:
+    """Count only the terms that the data determines."""
+    prior = encoder.model.priors[site]
+    conjugate = gamma_posterior(prior, count, squares + variances)
+    determined = gamma_posterior(prior, count - getattr(state, site).mean * variances, squares)
+    longer = np.where(determined.shape > 0, determined.mean, conjugate.mean)
+    mean = np.clip(longer, conjugate.mean / _LONGEST, conjugate.mean * _LONGEST)
+    return state._replace(**{site: Gamma(conjugate.shape, conjugate.shape / mean)})  # type: ignore[arg-type]

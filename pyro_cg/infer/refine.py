@@ -1,0 +1,76 @@
+"""Adaptive refinement: split the cell with the lowest part of the ELBO, and train on."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyro_cg.errors import InputWarning
+from pyro_cg.infer.conjugate import Encoder
+from pyro_cg.infer.elbo import cell_scores
+from pyro_cg.infer.state import State, diagonal_matrices, diagonals, initial_state
+from pyro_cg.infer.train import Training, train
+from pyro_cg.model.generative import Gamma, Model
+from pyro_cg.model.layout import Layout
+
+
+def refine(
+    model: Model,
+    training: Training,
+    num_splits: int,
+    *,
+    choose: Callable[[np.ndarray], Any] = np.argmin,
+    seed: int = 0,
+    progress: bool = False,
+) -> tuple[Model, Training, list[dict[str, Any]]]:
+    """The refined model, its training, and a record of each split.
+
+    `choose` picks a cell from the scores, which are infinite for cells as small as an element.
+    The tempering power stays fixed, so that all the ELBOs bound the same likelihood.
+    """
+    splits: list[dict[str, Any]] = []
+    structured = model.layout.recipe.guide == "structured"
+    for _ in range(num_splits):
+        partition = model.layout.partition
+        divisible = (np.rint(partition.sizes * model.layout.recipe.num_elements) % 2 == 0).all(axis=1)
+        if not divisible.any():
+            message = f"stopped after {len(splits)} splits: no cell can be halved along element edges"
+            warnings.warn(message, InputWarning, stacklevel=2)
+            break
+        scores = cell_scores(Encoder(model, structured=structured), training.state)
+        cell = int(choose(np.where(divisible, scores, np.inf)))
+        model, state = _split(model, training.state, cell)
+        result = train(model, state, structured=structured, seed=seed, progress=progress)
+        splits.append(
+            {
+                "cell": partition.cells[cell].tolist(),
+                "sweep": len(training.elbo),
+                "elbo_before": float(training.elbo[-1]),
+                "elbo_after": float(result.elbo[-1]),
+            }
+        )
+        training = result._replace(elbo=np.append(training.elbo, result.elbo))
+    return model, training, splits
+
+
+def _split(model: Model, state: State, cell: int) -> tuple[Model, State]:
+    """The quarters start from their parent's values."""
+    old, coarse = model.layout, model.inputs.coarse
+    pressure = np.insert(model.observed, 0, 0.0, axis=1).reshape(-1, *old.shape)
+    layout, inputs = Layout.for_training(old.recipe, old.partition.split(cell), coarse.media, coarse.flows, pressure)
+    finer = replace(model, layout=layout, inputs=inputs)
+    cells, latents = len(old.partition), len(old.latent_names)
+    parent = np.array([*np.delete(np.arange(cells), cell), *[cell] * 4, *range(cells, latents)])
+    groups = old.latent_group[parent][np.unique(layout.latent_group, return_index=True)[1]]
+    groups = groups[: layout.site_shapes["latent_precision"][0]]
+    sets = old.weight_set[parent][np.unique(layout.weight_set, return_index=True)[1]]
+    # The ARD precisions start afresh: a feature pruned on a large cell may matter on a small one.
+    return finer, initial_state(finer)._replace(
+        weight_mean=state.weight_mean[sets],
+        latent_precision=Gamma(*(values[groups] for values in state.latent_precision)),
+        noise_precision=state.noise_precision,
+        latent_mean=state.latent_mean[:, parent],
+        latent_covariance=diagonal_matrices(1 / diagonals(np.linalg.inv(state.latent_covariance))[:, parent]),
+    )

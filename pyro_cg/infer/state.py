@@ -1,0 +1,67 @@
+"""The variational posterior, as plain arrays."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyro_cg.model.generative import Gamma, Model
+from pyro_cg.model.layout import uniform_corrections
+
+
+class State(NamedTuple):
+    """Gamma factors for the precisions, and Gaussian ones for the weights and the latents.
+
+    In the mean field the covariances are diagonal. With a `latent_gain` the latents' mean follows
+    the weights, λ = mean + gain (θ - E θ) + noise, and `latent_covariance` is that noise's.
+    """
+
+    weight_precision: Gamma
+    weight_mean: np.ndarray  # (set, feature)
+    weight_covariance: np.ndarray  # (set, feature, feature)
+    latent_precision: Gamma
+    noise_precision: Gamma
+    latent_mean: np.ndarray  # (sample, latent)
+    latent_covariance: np.ndarray  # (sample, latent, latent)
+    latent_gain: np.ndarray | None = None  # (sample, latent, feature)
+
+    @property
+    def latent_marginal(self) -> np.ndarray:
+        """The latents' covariance with the weights averaged out."""
+        if self.latent_gain is None:
+            return self.latent_covariance
+        spread = self.latent_gain @ self.weight_covariance
+        return self.latent_covariance + spread @ self.latent_gain.swapaxes(1, 2)
+
+
+def initial_state(model: Model) -> State:
+    """Each sample's best uniform permeability, zero weights, and round numbers for the rest."""
+    layout, inputs = model.layout, model.inputs
+    sets, features = layout.site_shapes["weights"]
+    latent_mean = inputs.offset.copy()
+    latent_mean[:, : len(layout.partition)] += uniform_corrections(inputs)[:, None]
+
+    def precision(site: str, scale: float) -> Gamma:
+        shape = np.full(layout.site_shapes[site], 100.0)
+        return Gamma(shape, shape * scale**2)
+
+    return State(
+        weight_precision=precision("weight_precision", 0.3),
+        weight_mean=np.zeros((sets, features)),
+        weight_covariance=diagonal_matrices(np.full((sets, features), 1e-4)),
+        latent_precision=precision("latent_precision", 0.3),
+        noise_precision=precision("noise_precision", 0.1 * layout.pressure_scale),
+        latent_mean=latent_mean,
+        latent_covariance=diagonal_matrices(np.full(latent_mean.shape, 1e-4)),
+    )
+
+
+def diagonals(matrices: np.ndarray) -> np.ndarray:
+    """(..., k) from (..., k, k), as a view."""
+    return np.einsum("...kk->...k", matrices)
+
+
+def diagonal_matrices(values: np.ndarray) -> np.ndarray:
+    """(..., k, k) from (..., k)."""
+    matrices = np.zeros((*values.shape, values.shape[-1]))
+    diagonals(matrices)[:] = values
+    return matrices

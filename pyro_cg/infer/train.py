@@ -1,0 +1,110 @@
+"""The default training loop."""
+
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from pyro_cg.errors import ConvergenceWarning, SolverError
+from pyro_cg.infer.conjugate import Encoder, update_noise_precision
+from pyro_cg.infer.correlation import residual_correlation, tempering_power
+from pyro_cg.infer.elbo import elbo
+from pyro_cg.infer.gauss_newton import improve
+from pyro_cg.infer.likelihood import Likelihood, Quadratic, antithetic_normals
+from pyro_cg.infer.state import State, initial_state
+from pyro_cg.model.generative import Model
+from pyro_cg.threads import single_threaded
+
+_TOLERANCE = 0.02  # nats over three sweeps, for each sample and for 25 more
+_SLOWEST = 0.1  # the shortest natural-gradient step
+_PILOT_POINTS, _PILOT_SWEEPS = 100, 6
+# However short the residuals' correlation, a sample counts for no more independent points than
+# this. Their long, faint tails do not show in the correlation but do add up.
+_MOST_POINTS = 300
+_CORRELATION_SAMPLES, _CORRELATION_DRAWS = 16, 32
+
+
+class Training(NamedTuple):
+    """Where training ended, and the ELBO after each sweep."""
+
+    state: State
+    elbo: np.ndarray
+    converged: bool
+
+
+def train(
+    model: Model,
+    state: State | None = None,
+    *,
+    structured: bool,
+    max_sweeps: int = 300,
+    seed: int = 0,
+    progress: bool = False,
+) -> Training:
+    """Maximise the ELBO by Gauss-Newton sweeps until it levels off."""
+    with single_threaded(), tqdm(desc="fit", unit=" sweeps", disable=not progress) as bar:
+        state = initial_state(model) if state is None else state
+        result = _sweep(Encoder(model, structured=structured), Likelihood(model, seed=seed), state, max_sweeps, bar)
+    if not result.converged:
+        message = f"the ELBO was still changing after {max_sweeps} sweeps"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def temper(model: Model, *, seed: int = 0) -> tuple[Model, State | None]:
+    """The model with its recipe's power and, if that took a pilot fit, the pilot's state."""
+    recipe = model.layout.recipe
+    if not isinstance(recipe.power, str):
+        return replace(model, power=float(recipe.power)), None
+    points = model.observed.shape[1]
+    with single_threaded():
+        pilot = replace(model, power=min(_PILOT_POINTS / points, 1.0))
+        encoder = Encoder(pilot, structured=recipe.guide == "structured")
+        state = _sweep(encoder, Likelihood(pilot, seed=seed), initial_state(pilot), _PILOT_SWEEPS, tqdm(disable=True)).state
+        power = tempering_power(noise_correlation(model, latent_draws(state)))
+    return replace(model, power=min(power, _MOST_POINTS / points)), state
+
+
+def noise_correlation(model: Model, latent: np.ndarray) -> np.ndarray:
+    """The spatial correlation of the training residuals, from draws (draw, sample, latent)."""
+    return residual_correlation(Likelihood(model).residuals(latent[:_CORRELATION_DRAWS, :_CORRELATION_SAMPLES]))
+
+
+def latent_draws(state: State) -> np.ndarray:
+    """As many draws of the latents as `noise_correlation` uses."""
+    mean, covariance = (v[:_CORRELATION_SAMPLES] for v in (state.latent_mean, state.latent_marginal))
+    noise = antithetic_normals(_CORRELATION_DRAWS, mean.shape, 0)
+    return mean + np.einsum("nkl,snl->snk", np.linalg.cholesky(covariance), noise)
+
+
+def _sweep(encoder: Encoder, likelihood: Likelihood, state: State, max_sweeps: int, bar: tqdm) -> Training:
+    model, count, history = encoder.model, len(state.latent_mean), []
+    rate, previous = np.ones(count), np.zeros_like(state.latent_mean)
+    quadratic = Quadratic(previous, np.zeros_like(state.latent_covariance))
+    while True:
+        squares, latest = likelihood.expand(state)
+        state = update_noise_precision(encoder, state, squares)
+        history.append(elbo(encoder, state, squares))
+        if not np.isfinite(history[-1]):
+            raise SolverError("the ELBO is not finite; check the scale of the pressures")
+        bar.set_postfix_str(f"ELBO {history[-1]:.1f}", refresh=False)
+        bar.update()
+        converged = len(history) > 3 and np.ptp(history[-4:]) < _TOLERANCE * (count + 25)
+        if converged or len(history) >= max_sweeps:
+            return Training(state, np.array(history), bool(converged))
+
+        # A natural-gradient step moves the quadratic part of the way to the new one.
+        if len(history) > 1 and history[-1] < history[-2]:
+            rate = np.maximum(0.5 * rate, _SLOWEST)
+        weight = model.power * state.noise_precision.mean.mean()
+        quadratic = Quadratic(
+            (1 - rate[:, None]) * quadratic.linear + rate[:, None] * weight * latest.linear,
+            (1 - rate[:, None, None]) * quadratic.curvature + rate[:, None, None] * weight * latest.curvature,
+        )
+        before, state = state, improve(encoder, state, quadratic)
+        # A sample whose step turns back has overshot, and takes shorter ones from then on.
+        step = state.latent_mean - before.latent_mean
+        turned = (step * previous).sum(axis=1) < -0.3 * (previous**2).sum(axis=1)
+        rate, previous = np.where(turned, np.maximum(0.6 * rate, _SLOWEST), np.minimum(1.1 * rate, 1)), step

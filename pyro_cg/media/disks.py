@@ -1,0 +1,146 @@
+"""Packs of non-overlapping disks in the unit square."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from pyro_cg.errors import InputError
+from pyro_cg.limits import MAX_DISKS, check_limit
+
+#: Overlap, as a share of the smaller radius, that is put down to rounding in a file.
+ROUNDING = 0.01
+#: The narrowest gap that the solvers see, as a share of the smaller radius. Such a throat
+#: conducts 1e-7 of what a gap of one radius does.
+NARROWEST_GAP = 1e-3
+
+
+@njit(cache=True)
+def close_pairs(disks: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs (k, 2) of disks whose edges are at most `reach` apart, and their gaps (k,)."""
+    order = np.argsort(disks[:, 0] - disks[:, 2])
+    x, y, radius = disks[order, 0], disks[order, 1], disks[order, 2]
+    pairs, gaps = [], []
+    for i in range(len(x)):
+        end = x[i] + radius[i] + reach
+        for j in range(i + 1, len(x)):
+            if x[j] - radius[j] > end:
+                break
+            if abs(y[i] - y[j]) <= radius[i] + radius[j] + reach:
+                gap = np.sqrt((x[i] - x[j]) ** 2 + (y[i] - y[j]) ** 2) - radius[i] - radius[j]
+                if gap <= reach:
+                    pairs.append(min(order[i], order[j]))
+                    pairs.append(max(order[i], order[j]))
+                    gaps.append(gap)
+    return np.array(pairs).reshape(-1, 2), np.array(gaps)
+
+
+@njit(cache=True)
+def _first_overlap(disks: np.ndarray) -> tuple[int, int, float]:
+    """Stops at the first, since a wrong radius column can make every pair overlap."""
+    order = np.argsort(disks[:, 0] - disks[:, 2])
+    x, y, radius = disks[order, 0], disks[order, 1], disks[order, 2]
+    for i in range(len(x)):
+        for j in range(i + 1, len(x)):
+            if x[j] - radius[j] > x[i] + radius[i]:
+                break
+            depth = radius[i] + radius[j] - np.sqrt((x[i] - x[j]) ** 2 + (y[i] - y[j]) ** 2)
+            if depth > ROUNDING * min(radius[i], radius[j]):
+                return min(order[i], order[j]), max(order[i], order[j]), depth
+    return -1, -1, 0.0
+
+
+def check_values(disks: np.ndarray, rows: np.ndarray) -> None:
+    """Refuse non-finite values and bad radii, naming their `rows`."""
+    for bad, cause in (
+        (~np.isfinite(disks).all(axis=1), "a value that is missing or not finite"),
+        (disks[:, 2] <= 0, "a radius that is not positive"),
+    ):
+        if bad.any():
+            raise InputError(f"row {rows[bad.argmax()]} has {cause}; correct or remove it")
+
+
+def check_disks(disks: np.ndarray, rows: np.ndarray) -> None:
+    """Refuse overlaps and disks outside the unit square, naming their `rows`."""
+    first, second, depth = _first_overlap(disks)
+    if first >= 0:
+        raise InputError(
+            f"the disks in rows {rows[first]} and {rows[second]} overlap by {depth:.3g}, more "
+            "than rounding explains; separate them, or name the column 'diameter' if it is one"
+        )
+    outside = wall_gaps(disks) < -ROUNDING * disks[:, 2]
+    if outside.any():
+        raise InputError(
+            f"{outside.sum()} of {len(disks)} disks reach outside the unit square (the first in "
+            f"row {rows[outside.argmax()]}); give a square window in your own units with "
+            "--box X0,Y0,X1,Y1 (box= in Python)"
+        )
+
+
+def wall_gaps(disks: np.ndarray) -> np.ndarray:
+    """Distance (n,) from each disk's edge to the nearest wall; negative where a wall cuts it."""
+    return np.minimum(disks[:, :2], 1 - disks[:, :2]).min(axis=1) - disks[:, 2]
+
+
+@dataclass(frozen=True, eq=False)
+class DiskPack:
+    """Solid disks in the unit square: `disks` is (n, 3), with columns x, y, radius."""
+
+    disks: np.ndarray
+
+    def __post_init__(self) -> None:
+        try:
+            disks = np.array(self.disks, dtype=np.float64, order="C")
+        except (TypeError, ValueError) as error:
+            raise InputError("disks must be numbers, in rows of x, y, radius") from error
+        if disks.size == 0:
+            disks = disks.reshape(0, 3)
+        if disks.ndim != 2 or disks.shape[1] != 3:
+            raise InputError(f"disks have shape {disks.shape}; give rows of x, y, radius")
+        check_limit("the number of disks", len(disks), MAX_DISKS, "take a window with --box")
+        rows = np.arange(1, len(disks) + 1)
+        check_values(disks, rows)
+        check_disks(disks, rows)
+        object.__setattr__(self, "disks", disks)
+
+    def __len__(self) -> int:
+        return len(self.disks)
+
+    @property
+    def porosity(self) -> float:
+        """The share of the square that is fluid."""
+        return float(1 - np.pi * np.square(self.disks[:, 2]).sum())
+
+    def rasterise(self, size: int = 256) -> np.ndarray:
+        """Boolean (size, size) image, True where a pixel's centre is solid; row 0 at y = 0."""
+        return self.locate((np.arange(size) + 0.5) / size, (np.arange(size) + 0.5) / size) >= 0
+
+    def locate(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """For a grid with ascending axes, the disk that holds each point (ny, nx), or -1."""
+        return locate_points(self.disks, y, x)
+
+    def separated(self) -> np.ndarray:
+        """The disks (n, 3), with touching ones shrunk until every gap is `NARROWEST_GAP`."""
+        disks = self.disks.copy()
+        radius = disks[:, 2]
+        if len(disks):
+            shrink = np.maximum(NARROWEST_GAP * radius - wall_gaps(disks), 0)
+            pairs, gaps = close_pairs(disks, NARROWEST_GAP * radius.max())
+            lacking = NARROWEST_GAP * radius[pairs].min(axis=1) - gaps
+            np.maximum.at(shrink, pairs, lacking[:, None] / 2)
+            radius -= shrink
+        return disks
+
+
+@njit(cache=True)
+def locate_points(disks: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """`DiskPack.locate` on a bare array."""
+    owner = np.full((len(y), len(x)), -1, np.int32)
+    for k in range(len(disks)):
+        cx, cy, radius = disks[k, 0], disks[k, 1], disks[k, 2]
+        left, right = np.searchsorted(x, cx - radius), np.searchsorted(x, cx + radius)
+        for i in range(np.searchsorted(y, cy - radius), np.searchsorted(y, cy + radius)):
+            for j in range(left, right):
+                if (x[j] - cx) ** 2 + (y[i] - cy) ** 2 < radius**2:
+                    owner[i, j] = k
+    return owner

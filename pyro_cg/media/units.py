@@ -1,0 +1,25 @@
+"""Physical units. The solvers work on the unit square with viscosity 1."""
+
+import math
+from dataclasses import dataclass
+
+from pyro_cg.errors import InputError
+
+
+@dataclass(frozen=True)
+class Units:
+    """The side of the square, the dynamic viscosity, and the velocity that a flow of 1 means."""
+
+    length: float
+    viscosity: float
+    velocity: float
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not 0 < value < math.inf:
+                raise InputError(f"the {name} is {value}; give a positive number")
+
+    @property
+    def pressure(self) -> float:
+        """What a dimensionless pressure of 1 is worth: in Pa, if the three are in SI units."""
+        return self.viscosity * self.velocity / self.length

@@ -1,0 +1,1 @@
+"""The Pyro generative model: priors, encoder, coarse model, decoder."""

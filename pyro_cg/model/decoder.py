@@ -1,0 +1,60 @@
+"""From nodal pressures to the output grid, whose first point (the origin) is left out."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numba import njit
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from pyro_cg.coarse.base import CoarseModel
+
+
+def interpolate(coarse: CoarseModel, nodal: Tensor, samples: np.ndarray) -> Tensor:
+    """(..., n, points) from (..., n, nodes), differentiably."""
+    flat = nodal.reshape(-1, *nodal.shape[-2:])
+    field = _Interpolate.apply(flat, [coarse.interpolation(sample) for sample in samples])
+    return field.reshape(*nodal.shape[:-1], -1)
+
+
+def field_moments(matrix: csr_array, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mean and variance (points,) of a field whose nodal covariance is `root` @ `root`.T."""
+    root = np.ascontiguousarray(root)
+    variance = _squared_rows(matrix.indptr, matrix.indices, matrix.data, root)
+    return (matrix @ mean[: matrix.shape[1]])[1:], variance[1:]
+
+
+@njit(cache=True, fastmath=True)
+def _squared_rows(start: np.ndarray, column: np.ndarray, weight: np.ndarray, root: np.ndarray) -> np.ndarray:
+    result, row = np.zeros(len(start) - 1), np.zeros(root.shape[1])
+    for i in range(len(result)):
+        for entry in range(start[i], start[i + 1]):
+            factor, node = weight[entry], column[entry]
+            for k in range(len(row)):
+                row[k] += factor * root[node, k]
+        total = 0.0
+        for k in range(len(row)):
+            total += row[k] * row[k]
+            row[k] = 0
+        result[i] = total
+    return result
+
+
+class _Interpolate(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, nodal: Tensor, matrices: list[csr_array]) -> Tensor:
+        ctx.matrices, ctx.shape, values = matrices, nodal.shape, nodal.detach().numpy()
+        field = np.empty((*nodal.shape[:2], matrices[0].shape[0] - 1))
+        for n, matrix in enumerate(matrices):
+            field[:, n] = (matrix @ values[:, n, : matrix.shape[1]].T)[1:].T
+        return torch.from_numpy(field)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
+        gradient = np.zeros(ctx.shape)
+        padded = np.zeros((upstream.shape[-1] + 1, len(upstream)))
+        for n, matrix in enumerate(ctx.matrices):
+            padded[1:] = upstream.detach().numpy()[:, n].T
+            gradient[:, n, : matrix.shape[1]] = (matrix.T @ padded).T
+        return torch.from_numpy(gradient), None

@@ -1,0 +1,1 @@
+"""The fitted thing: fit, predict, sample, save, load."""

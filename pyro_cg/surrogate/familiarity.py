@@ -1,0 +1,38 @@
+"""Noticing an input that is unlike the training data."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyro_cg.errors import ExtrapolationWarning
+from pyro_cg.features.morphology import WHOLE, Morphology
+from pyro_cg.media import Medium
+from pyro_cg.media.flows import mean_speed
+
+_NAMES = ("solid-to-fluid ratio", "grain radius", "flow speed")
+_MARGINS = np.array([1.8, 1.5, 3.0])  # the factors beyond the training range that count as far
+
+
+def describe(media: Sequence[Medium], flows: np.ndarray) -> np.ndarray:
+    """(sample, 3): the quantities of `_NAMES`."""
+    measures = [Morphology(medium, WHOLE) for medium in media]
+    pores, interface = np.array([(m.pore_fraction[0], m.interface[0]) for m in measures]).T
+    ratio, radius = (1 - pores) / pores, 2 * (1 - pores) / np.maximum(interface, 1e-12)
+    return np.column_stack([ratio, radius, mean_speed(flows)])
+
+
+def warn_if_far(names: Sequence[str], values: np.ndarray, seen: np.ndarray, *, any_flow: bool) -> None:
+    """Warn once if `values` leave the training range `seen` (2, 3)."""
+    far = (values < seen[0] / _MARGINS) | (values > seen[1] * _MARGINS)
+    far[:, 2] &= not any_flow
+    if far.any():
+        sample, k = np.argwhere(far)[0]
+        others = far.any(axis=1).sum() - 1
+        warnings.warn(
+            f"{names[sample]}{f' (and {others} more)' if others else ''} lies far outside the "
+            f"training range: its {_NAMES[k]} is {values[sample, k]:.3g}, against {seen[0, k]:.3g} "
+            f"to {seen[1, k]:.3g}; the error bars may be too narrow",
+            ExtrapolationWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,128 @@
+"""From simulations to a Pyro model, and from any inference on it to a surrogate."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from pyro_cg.data.files import naming
+from pyro_cg.data.reading import DataLike, read_samples
+from pyro_cg.data.sample import flows_and_pressures
+from pyro_cg.errors import InputError
+from pyro_cg.infer.conjugate import Encoder
+from pyro_cg.infer.draws import Inference, posterior_draws
+from pyro_cg.infer.guide import Guide
+from pyro_cg.infer.refine import refine as refine_cells
+from pyro_cg.infer.state import State
+from pyro_cg.infer.train import Training, latent_draws, noise_correlation, temper, train
+from pyro_cg.media import DiskPack
+from pyro_cg.media.flows import DEFAULT_FLOW, FlowLike
+from pyro_cg.media.partition import Partition
+from pyro_cg.model.generative import Model
+from pyro_cg.model.layout import Layout
+from pyro_cg.model.recipe import Recipe, as_recipe
+from pyro_cg.surrogate.familiarity import describe
+from pyro_cg.surrogate.posterior import Posterior
+from pyro_cg.surrogate.surrogate import Surrogate
+from pyro_cg.threads import single_threaded
+
+
+def fit(
+    data: DataLike,
+    model: str | Recipe = "darcy",
+    *,
+    flow: FlowLike = DEFAULT_FLOW,
+    first: int | None = None,
+    refine: int = 0,
+    seed: int = 0,
+    progress: bool = False,
+    **settings: Any,
+) -> Surrogate:
+    """Fit a surrogate to simulations.
+
+    Args:
+        data: a folder of samples, or the samples.
+        model: "paper", "darcy", "network", or a recipe.
+        flow: (a_x, a_y, a_xy), one such row for each sample, "random" or "stored".
+        first: use only so many samples.
+        refine: the number of times to split the cell with the lowest part of the ELBO.
+        settings: changes to the recipe, such as `cells=4` or `features=["local", my_function]`.
+    """
+    with single_threaded():
+        program, pilot = _prepare(data, as_recipe(model, **settings), flow, first, refine, seed, progress)
+        structured = program.layout.recipe.guide == "structured"
+        training = train(program, pilot, structured=structured, seed=seed, progress=progress)
+        program, training, splits = refine_cells(program, training, refine, seed=seed, progress=progress)
+        return from_training(program, training, splits=splits)
+
+
+def build_model(
+    data: DataLike,
+    model: str | Recipe = "darcy",
+    *,
+    flow: FlowLike = DEFAULT_FLOW,
+    first: int | None = None,
+    seed: int = 0,
+    weight_prior: Callable[[tuple[int, ...]], Tensor] | None = None,
+    **settings: Any,
+) -> Model:
+    """The Pyro model that `fit` would train, for scripts of your own. The arguments are `fit`'s.
+
+    `weight_prior(shape)` replaces the ARD prior: it must sample the site "weights".
+    """
+    with single_threaded():
+        program, _ = _prepare(data, as_recipe(model, **settings), flow, first, 0, seed, False)
+    return replace(program, weight_prior=weight_prior)
+
+
+def to_surrogate(model: Model, inference: Inference, *, num_draws: int = 500, seed: int = 0) -> Surrogate:
+    """A surrogate from a trained guide of any kind, an MCMC run, or a dictionary of draws."""
+    if isinstance(inference, Guide):
+        return from_training(model, Training(inference.state, inference.history, inference.converged))
+    draws = {site: values.flatten(0, 1).numpy() for site, values in posterior_draws(model, inference, num_draws, seed).items()}
+    if "log_permeability" not in draws:
+        raise InputError("the draws need the site 'log_permeability'")
+    posterior = Posterior.from_draws(model.layout, draws)
+    return _surrogate(model, posterior, draws["log_permeability"], {})
+
+
+def from_training(model: Model, training: Training, **record: Any) -> Surrogate:
+    """A surrogate from the conjugate guide's state."""
+    history = [float(value) for value in training.elbo]
+    if history:
+        record |= {"elbo": history[-1], "history": history, "converged": training.converged}
+    posterior = Posterior.from_state(Encoder(model, structured=True), training.state)
+    return _surrogate(model, posterior, latent_draws(training.state), record)
+
+
+def _surrogate(model: Model, posterior: Posterior, latent: np.ndarray, record: Mapping[str, Any]) -> Surrogate:
+    scaled = model.layout.recipe.noise == "scaled"
+    seen = describe(model.inputs.coarse.media, model.inputs.coarse.flows)
+    return Surrogate(
+        model.layout,
+        posterior,
+        noise_correlation(model, latent) if scaled else np.ones((1, 1)),
+        np.array([seen.min(axis=0), seen.max(axis=0)]),
+        {"num_samples": len(model.inputs), "power": model.power, **record},
+    )
+
+
+def _prepare(
+    data: DataLike, recipe: Recipe, flow: FlowLike, first: int | None, splits: int, seed: int, progress: bool
+) -> tuple[Model, State | None]:
+    if splits < 0 or seed < 0:
+        raise InputError("the number of splits and the seed cannot be negative")
+    samples = read_samples(data, first=first, flow=flow)
+    if len(samples) < 2:
+        raise InputError(f"{samples[0].name}: 1 sample is too few; a fit needs at least 2, so simulate more")
+    flows, pressure = flows_and_pressures(samples, flow, seed)
+    for sample, field in zip(samples, pressure, strict=True):
+        with naming(sample.name):
+            if recipe.coarse == "network" and not isinstance(sample.medium, DiskPack):
+                raise InputError("the network model needs disks; for an image use --model darcy")
+            if not field.any():
+                raise InputError("its pressure is zero everywhere; remove the sample")
+    media, partition = [sample.medium for sample in samples], Partition.uniform(recipe.cells)
+    return temper(Model(*Layout.for_training(recipe, partition, media, flows, pressure, progress=progress)), seed=seed)

@@ -1,0 +1,147 @@
+"""The model file: a zip of plain arrays (.npz) and one JSON header."""
+
+import json
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from pyro_cg.atomic import PathLike
+from pyro_cg.data.files import naming, read_arrays, write_arrays
+from pyro_cg.errors import InputError
+from pyro_cg.features.design import Feature, name_of
+from pyro_cg.features.morphology import Cell
+from pyro_cg.limits import MAX_GRID_SIDE
+from pyro_cg.media.partition import Partition
+from pyro_cg.model.generative import Gamma
+from pyro_cg.model.layout import Layout
+from pyro_cg.model.recipe import Recipe
+from pyro_cg.surrogate.posterior import Posterior
+
+FORMAT, VERSION = "pyro-cg model", 1
+Parts = tuple[Layout, Posterior, np.ndarray, np.ndarray, Mapping[str, Any]]
+
+
+class _CodeNeeded(InputError):
+    """The file is whole, but uses code that only its owner has."""
+
+
+def write_parts(
+    path: PathLike,
+    layout: Layout,
+    posterior: Posterior,
+    noise_correlation: np.ndarray,
+    training_range: np.ndarray,
+    training: Mapping[str, Any],
+) -> None:
+    """Write a surrogate's fields."""
+    recipe = layout.recipe
+    settings = {field.name: getattr(recipe, field.name) for field in fields(recipe)}
+    settings |= {"features": list(map(name_of, recipe.features)), "coarse": name_of(recipe.coarse)}  # type: ignore[arg-type]
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "recipe": settings,
+        "own_features": [name_of(feature) for feature in recipe.features if callable(feature)],
+        "own_coarse": callable(recipe.coarse),
+        "shape": layout.shape,
+        "level": layout.level,
+        "pressure_scale": layout.pressure_scale,
+        "training": dict(training),
+    }
+    arrays = {key: np.asarray(value) for key, value in posterior._asdict().items()}
+    arrays |= {"cells": layout.partition.cells, "centre": layout.centre, "spread": layout.spread}
+    arrays |= {"bounds": layout.bounds}
+    arrays |= {"noise_correlation": noise_correlation, "training_range": training_range}
+    write_arrays(path, {"header": json.dumps(header)} | arrays)
+
+
+def read_parts(path: PathLike, features: Iterable[Feature], coarse: type | None) -> Parts:
+    """Read and check a surrogate's fields."""
+    with naming(path):
+        arrays = read_arrays(path)
+        try:
+            header = json.loads(str(arrays.pop("header")))
+            version = header["version"] if header["format"] == FORMAT else None
+        except (KeyError, TypeError, ValueError):
+            version = None
+        if not isinstance(version, int):
+            raise InputError("is not a model file, or is damaged; make one with `pyro-cg fit`")
+        if version > VERSION:
+            raise InputError(f"has format version {version}, newer than this program's; upgrade it")
+        try:
+            return _assemble(header, arrays, {name_of(f): f for f in features}, coarse)
+        except _CodeNeeded:
+            raise
+        except (KeyError, TypeError, ValueError, IndexError) as error:
+            raise InputError(f"the model file is damaged ({error}); fit it again") from error
+
+
+def _assemble(
+    header: dict[str, Any], arrays: dict[str, np.ndarray], own: dict[str, Feature], coarse: type | None
+) -> Parts:
+    settings = header["recipe"]
+    names = settings["features"]
+    for name in header["own_features"]:
+        if name not in own and arrays["kept"][names.index(name)]:
+            raise _CodeNeeded(f"uses your own feature {name!r}; in Python, load(path, features=[{name}])")
+        settings["features"] = [own.get(n, _absent(n)) if n == name else n for n in settings["features"]]
+    if header["own_coarse"]:
+        if coarse is None:
+            raise _CodeNeeded(f"uses your own coarse model; in Python, load(path, coarse={settings['coarse']})")
+        settings["coarse"] = coarse
+    ny, nx = header["shape"]
+    if not all(isinstance(side, int) and 2 <= side <= MAX_GRID_SIDE for side in (ny, nx)):
+        raise ValueError("the grid is impossible")
+    layout = Layout(
+        Recipe(**settings),
+        Partition(arrays["cells"]),
+        (ny, nx),
+        arrays["centre"],
+        arrays["spread"],
+        arrays["bounds"],
+        float(header["level"]),
+        float(header["pressure_scale"]),
+    )
+    _check_arrays(layout, arrays)
+    posterior = Posterior(
+        arrays["weight_mean"],
+        arrays["weight_covariance"],
+        arrays["kept"].astype(bool),
+        Gamma(*arrays["latent_precision"]),
+        Gamma(*arrays["noise_precision"]),
+    )
+    return layout, posterior, arrays["noise_correlation"], arrays["training_range"], dict(header["training"])
+
+
+def _check_arrays(layout: Layout, arrays: dict[str, np.ndarray]) -> None:
+    shapes = layout.site_shapes
+    sets, count = shapes["weights"]
+    expected = {
+        "weight_mean": (sets, count),
+        "weight_covariance": (sets, count, count),
+        "kept": (count,),
+        "latent_precision": (2, *shapes["latent_precision"]),
+        "noise_precision": (2, *shapes["noise_precision"]),
+        "centre": (len(tuple(layout.recipe.features)),),
+        "spread": arrays["centre"].shape,
+        "bounds": (2, *arrays["centre"].shape),
+        "training_range": (2, 3),
+        "noise_correlation": (*arrays["noise_correlation"].shape, 0, 0)[:2],
+    }
+    for key, shape in expected.items():
+        values = 1 / arrays[key] if key == "spread" and arrays[key].all() else arrays[key]
+        positive = key not in ("latent_precision", "noise_precision", "spread") or (arrays[key] > 0).all()
+        if values.shape != shape or not positive or not np.isfinite(values + layout.level).all():
+            raise ValueError(f"{key} has the wrong shape or impossible values")
+
+
+def _absent(name: str) -> Callable[[Cell], float]:
+    """Holds the place of a user's feature that was pruned, and so is not needed to predict."""
+
+    def feature(cell: Cell) -> float:
+        raise InputError(f"this needs your own feature {name!r}; load(path, features=[{name}])")
+
+    feature.__name__ = name
+    return feature
