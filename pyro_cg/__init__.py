@@ -1,0 +1,52 @@
+"""Bayesian surrogates of Stokes flow in random porous media, from a few dozen simulations.
+
+Names load on first use, so that simulation workers and `--help` need no torch.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "errors": "ConvergenceWarning ExtrapolationWarning InputError InputWarning SolverError",
+    "media": "DiskPack PoreImage",
+    "media.partition": "Partition",
+    "media.random": "RandomBlobs RandomDisks preset",
+    "media.units": "Units",
+    "fine.stokes": "StokesSettings solve_stokes",
+    "data.bundled": "bundled_data",
+    "data.generate": "simulate",
+    "data.medium_files": "read_medium",
+    "data.reading": "read_samples",
+    "data.sample": "Sample",
+    "features.design": "design_array feature_names",
+    "coarse.base": "CoarseModel",
+    "coarse.darcy": "solve_darcy",
+    "model.generative": "Model",
+    "model.recipe": "Recipe read_recipe",
+    "infer.draws": "starting_values",
+    "infer.guide": "Guide",
+    "surrogate.fitting": "build_model fit to_surrogate",
+    "surrogate.surrogate": "Surrogate load",
+    "analysis.compare": "compare_guides",
+    "analysis.demo": "demo",
+    "analysis.export": "to_arviz",
+    "analysis.metrics": "evaluate predict_held_out",
+    "analysis.propagation": "propagate",
+    "analysis.report": "report",
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+__all__ = sorted([*_HOMES, "plots"])
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("pyro_cg.analysis.plots")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pyro_cg' has no attribute {name!r}")
+    return getattr(import_module(f"pyro_cg.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

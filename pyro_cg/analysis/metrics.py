@@ -26,7 +26,9 @@ def predict_held_out(
     """`surrogate.predict` for simulated samples, with their `truth` beside it."""
     samples = read_samples(data, flow=flow)
     flows, truth = flows_and_pressures(samples, flow, seed, surrogate.layout.shape)
-    prediction = surrogate.predict(samples, flows, num_draws=num_draws, seed=seed, progress=progress)
+    prediction = surrogate.predict(
+        samples, flows, num_draws=num_draws, seed=seed, progress=progress
+    )
     return prediction.assign(truth=(("sample", "y", "x"), truth))
 
 

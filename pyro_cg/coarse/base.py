@@ -25,7 +25,11 @@ class CoarseModel(ABC):
     nearly_linear = False
 
     def __init__(
-        self, media: Sequence[Medium], flows: np.ndarray, partition: Partition, shape: tuple[int, int]
+        self,
+        media: Sequence[Medium],
+        flows: np.ndarray,
+        partition: Partition,
+        shape: tuple[int, int],
     ) -> None:
         self.media, self.flows, self.partition, self.shape = media, flows, partition, shape
 
@@ -45,7 +49,9 @@ class CoarseModel(ABC):
         """The solution (n, nodes) at latents (n, latents), and its Jacobian (n, nodes, latents)."""
         columns = []
         for direction in torch.eye(latent.shape[-1], dtype=latent.dtype):
-            ahead, behind = self.solve(torch.stack([latent + 1e-5 * direction, latent - 1e-5 * direction]), samples)
+            ahead, behind = self.solve(
+                torch.stack([latent + 1e-5 * direction, latent - 1e-5 * direction]), samples
+            )
             columns.append((ahead - behind) / 2e-5)
         return self.solve(latent, samples), torch.stack(columns, dim=-1)
 

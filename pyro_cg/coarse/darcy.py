@@ -25,14 +25,19 @@ _LARGEST, _CONTRAST = 60.0, 25.0
 
 
 def solve_darcy(
-    log_permeability: Tensor, flows: Tensor | np.ndarray, partition: Partition, num_elements: int = 16
+    log_permeability: Tensor,
+    flows: Tensor | np.ndarray,
+    partition: Partition,
+    num_elements: int = 16,
 ) -> Tensor:
     """Nodal pressures (..., (num_elements + 1)²), numbered along x first, zero at the origin.
 
     `log_permeability` (..., cells) and `flows` (..., 3) broadcast, and both are differentiable.
     """
     if log_permeability.shape[-1] != len(partition):
-        raise InputError(f"got {log_permeability.shape[-1]} permeabilities for {len(partition)} cells")
+        raise InputError(
+            f"got {log_permeability.shape[-1]} permeabilities for {len(partition)} cells"
+        )
     loads = torch.as_tensor(flows, dtype=torch.float64) @ torch.from_numpy(unit_loads(num_elements))
     batch = torch.broadcast_shapes(log_permeability.shape[:-1], loads.shape[:-1])
     pressure = _DarcySolve.apply(
@@ -67,7 +72,9 @@ class Darcy(CoarseModel):
     def linearise(self, latent: Tensor, samples: np.ndarray) -> tuple[Tensor, Tensor]:
         side, owner = self.num_elements, element_cells(self.partition, self.num_elements)
         loads = self.flows[samples] @ unit_loads(side)
-        permeability, factor, pressure = _solve_block(_bounded(latent).detach().numpy(), loads, owner)
+        permeability, factor, pressure = _solve_block(
+            _bounded(latent).detach().numpy(), loads, owner
+        )
         columns = np.zeros((len(self.partition), *pressure.shape))
         banded.cell_fluxes(permeability, pressure, side, owner, columns)
         for column in columns:
@@ -84,12 +91,20 @@ class Darcy(CoarseModel):
         speed = np.sqrt((ax + axy * y[:, None]) ** 2 + (ay + axy * x) ** 2 + mean_speed(flow) ** 2)
         return speed.ravel() * Morphology(self.media[sample], WHOLE).resistivity
 
+    def shift_scale(self, sample: int) -> float:
+        """Fluid is forced into the corner from two walls, so its error exceeds the interior's."""
+        flow = self.flows[sample]
+        speed = np.hypot(2.2 * np.hypot(flow[0], flow[1]), 0.3 * mean_speed(flow))
+        return float(speed * Morphology(self.media[sample], WHOLE).resistivity[0])
+
 
 def element_cells(partition: Partition, num_elements: int) -> np.ndarray:
     """The cell of each element."""
     edges = partition.cells * num_elements
     if abs(edges - np.rint(edges)).max() > 1e-9:
-        raise InputError(f"the cells do not follow the edges of {num_elements} x {num_elements} elements")
+        raise InputError(
+            f"the cells do not follow the edges of {num_elements} x {num_elements} elements"
+        )
     centres = (np.arange(num_elements) + 0.5) / num_elements
     return partition.locate(centres, centres[:, None]).ravel()
 
@@ -110,7 +125,10 @@ def unit_loads(side: int) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def _shape_functions(side: int, shape: tuple[int, int]) -> sparse.csr_array:
-    hats = [np.maximum(1 - abs(side * axis[:, None] - np.arange(side + 1)), 0) for axis in grid_axes(shape)]
+    hats = [
+        np.maximum(1 - abs(side * axis[:, None] - np.arange(side + 1)), 0)
+        for axis in grid_axes(shape)
+    ]
     return sparse.csr_array(sparse.kron(*map(sparse.csr_array, hats), format="csr"))
 
 

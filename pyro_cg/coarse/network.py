@@ -1,6 +1,6 @@
 """The pore network: one pressure for each pore, and one conductance for each throat.
 
-    log conductance = lubrication theory + Σ coefficient x throat feature + the residual of its cell
+log conductance = lubrication theory + Σ coefficient x throat feature + the residual of its cell
 """
 
 from collections.abc import Sequence
@@ -21,13 +21,13 @@ from pyro_cg.features.laplacian import Factor, Laplacian
 from pyro_cg.features.pore_flow import FEWEST_DISKS, PoreFlow
 from pyro_cg.features.throats import throat_design
 from pyro_cg.media import DiskPack, Medium
+from pyro_cg.media.flows import mean_speed
 from pyro_cg.media.partition import Partition
 
 _LARGEST_CORRECTION = 8.0  # keeps the factorisation finite for draws from a vague prior
-FLOOR=0.3
-SMOOTH=2
-SFLOOR=.3
-KAPPA=1
+# How much the drops nearby, and the pack's typical drop, add to the error at a point; and the
+# origin's shift against the same drops. Fitted to the residuals of Case 2 packs.
+_NEARBY, _NEARBY_AT_WALL, _TYPICAL, _SHIFT = 0.1, 0.6, 0.12, 0.2
 
 
 class Network(CoarseModel):
@@ -45,7 +45,9 @@ class Network(CoarseModel):
         features: Sequence[str] = (),
     ) -> None:
         super().__init__(media, flows, partition, shape)
-        self._packs = [_Pack(m, flow, partition, shape, features) for m, flow in zip(media, flows, strict=True)]
+        self._packs = [
+            _Pack(m, flow, partition, shape, features) for m, flow in zip(media, flows, strict=True)
+        ]
 
     def solve(self, latent: Tensor, samples: np.ndarray) -> Tensor:
         flat = latent.double().reshape(-1, *latent.shape[-2:])
@@ -65,15 +67,28 @@ class Network(CoarseModel):
         return torch.from_numpy(result[..., 0]), torch.from_numpy(result[..., 1:])
 
     def error_scale(self, sample: int) -> np.ndarray:
-        """The pressure drops between the pores nearby."""
+        """The spread of the pressures that a point is interpolated from, and the drops nearby."""
         pack = self._packs[sample]
-        matrix = pack.interpolation
-        return np.sqrt(csr_array((abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape) @ pack.roughness + FLOOR**2 * np.sqrt(pack.roughness).mean()**2)
+        matrix, pressure = pack.interpolation, pack.theoretical_pressure
+        sizes = csr_array((abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+        total, first, second, nearby = (
+            sizes @ np.column_stack([pressure**0, pressure, pressure**2, pack.roughness])
+        ).T
+        share = np.full(self.shape, _NEARBY_AT_WALL)
+        share[1:-1, 1:-1] = _NEARBY
+        spread = np.maximum(second / total - (first / total) ** 2, 0)
+        return np.sqrt(
+            spread + share.ravel() ** 2 * nearby / total + (_TYPICAL * pack.typical_drop) ** 2
+        )
 
     def shift_scale(self, sample: int) -> float:
-        pack = self._packs[sample]
-        nearby = np.argsort(np.hypot(*pack.geometry.centroids.T))[:8]
-        return KAPPA*float(np.sqrt(pack.roughness[nearby].mean() + SFLOOR**2 * np.sqrt(pack.roughness).mean()**2))
+        """The drops around the origin, and the typical drop as far as there is flow at the origin."""
+        pack, flow = self._packs[sample], self.flows[sample]
+        nearby = np.argpartition(np.square(pack.geometry.centroids).sum(axis=1), 8)[:8]
+        share = np.hypot(flow[0], flow[1]) / max(float(mean_speed(flow)), 1e-300)
+        return _SHIFT * float(
+            np.sqrt(pack.roughness[nearby].mean() + (share * pack.typical_drop) ** 2)
+        )
 
     def log_permeability(self, latent: np.ndarray, sample: int) -> np.ndarray:
         pack = self._packs[sample]
@@ -84,7 +99,12 @@ class _Pack(PoreFlow):
     """The network of one medium under one flow."""
 
     def __init__(
-        self, medium: Medium, flow: np.ndarray, partition: Partition, shape: tuple[int, int], features: Sequence[str]
+        self,
+        medium: Medium,
+        flow: np.ndarray,
+        partition: Partition,
+        shape: tuple[int, int],
+        features: Sequence[str],
     ) -> None:
         if not isinstance(medium, DiskPack):
             raise InputError("the network model needs disks; for an image use --model darcy")
@@ -98,12 +118,17 @@ class _Pack(PoreFlow):
         self.design = throat_design(self.geometry, features)
         self.load = self.unit_loads @ flow
         entries = slice(*self.interpolation.indptr[:2])
-        self._origin = self.interpolation.indices[entries].astype(int), self.interpolation.data[entries]
+        self._origin = (
+            self.interpolation.indices[entries].astype(int),
+            self.interpolation.data[entries],
+        )
         self._last: tuple[bytes, np.ndarray, Factor] | None = None
 
     def solve(self, latent: Tensor) -> Tensor:
         pressure = _Solve.apply(self._conductance(latent), self.graph, self.load)
-        return pressure - (pressure[:, self._origin[0]] @ torch.from_numpy(self._origin[1]))[:, None]
+        return (
+            pressure - (pressure[:, self._origin[0]] @ torch.from_numpy(self._origin[1]))[:, None]
+        )
 
     def factorise(self, latent: np.ndarray) -> tuple[np.ndarray, Factor]:
         if self._last is None or self._last[0] != latent.tobytes():
@@ -121,19 +146,33 @@ class _Pack(PoreFlow):
         np.subtract(solved, self._origin[1] @ solved[self._origin[0]], out=out)
 
     @cached_property
+    def theoretical_pressure(self) -> np.ndarray:
+        """(pores,): with no correction. Error scales rest on it, so that they are not latent."""
+        return self.graph.factorise(self.theory).solve(self.load)
+
+    @cached_property
+    def typical_drop(self) -> float:
+        return float(np.sqrt(self.roughness).mean())
+
+    @cached_property
     def roughness(self) -> np.ndarray:
-        """(pores,): the mean squared drop over the throats in and around each pore, in theory."""
+        """(pores,): the mean squared drop over the throats in and around each pore."""
         links, count = self.graph.links, len(self.load)
-        values = self.graph.drops(self.graph.factorise(self.theory).solve(self.load)) ** 2
+        values = self.graph.drops(self.theoretical_pressure) ** 2
         degree = np.bincount(links.ravel(), minlength=count)
-        for _ in range(SMOOTH):
+        for _ in range(2):
             mean = np.bincount(links.ravel(), values.repeat(2), count) / degree
             values = (mean[links[:, 0]] + mean[links[:, 1]]) / 2
         return mean
 
     def _conductance(self, latent: Tensor) -> Tensor:
-        correction = latent[:, self.cell] + latent[:, len(self.partition) :] @ torch.from_numpy(self.design)
-        return torch.from_numpy(self.theory) * correction.clamp(-_LARGEST_CORRECTION, _LARGEST_CORRECTION).exp()
+        correction = latent[:, self.cell] + latent[:, len(self.partition) :] @ torch.from_numpy(
+            self.design
+        )
+        return (
+            torch.from_numpy(self.theory)
+            * correction.clamp(-_LARGEST_CORRECTION, _LARGEST_CORRECTION).exp()
+        )
 
 
 class _Solve(torch.autograd.Function):
@@ -160,7 +199,9 @@ class _Solve(torch.autograd.Function):
 
 
 @njit(cache=True)
-def _add_sensitivities(links: np.ndarray, flux: np.ndarray, cell: np.ndarray, design: np.ndarray, out: np.ndarray) -> None:
+def _add_sensitivities(
+    links: np.ndarray, flux: np.ndarray, cell: np.ndarray, design: np.ndarray, out: np.ndarray
+) -> None:
     """Raising a throat's log conductance acts as a sink and a source of the throat's flux."""
     first = out.shape[1] - len(design)
     for throat in range(len(links)):

@@ -4,8 +4,8 @@ import numpy as np
 from numba import njit
 from scipy.sparse import csr_array
 
-from pyro_cg.media.flows import grid_axes
 from pyro_cg.media.disks import locate_points
+from pyro_cg.media.flows import grid_axes
 from pyro_cg.media.pores import PoreGeometry
 
 _RIM_POINTS = 12
@@ -22,17 +22,25 @@ def pore_interpolation(geometry: PoreGeometry, shape: tuple[int, int]) -> csr_ar
     gap, radius = geometry.gaps, geometry.radii
     reach = np.sqrt(2 * radius * gap)
     stagnation = _STAGNATION + _OPEN_STAGNATION * gap / (gap + 4 * radius)
-    throats = np.column_stack([*geometry.directions.T, 1 / reach, 1 / (reach + gap / 2), stagnation])
+    throats = np.column_stack(
+        [*geometry.directions.T, 1 / reach, 1 / (reach + gap / 2), stagnation]
+    )
     network = (disks, geometry.corners, geometry.neighbours, throat_of, throats)
     weights, pores, start = _rows(network, y, x, locate_points(disks, y, x))
     return csr_array((weights, pores, start), shape=(len(start) - 1, len(geometry.corners)))
 
 
 @njit(cache=True, error_model="numpy", fastmath=True)
-def _rows(network: tuple, y: np.ndarray, x: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, ...]:
+def _rows(
+    network: tuple, y: np.ndarray, x: np.ndarray, owner: np.ndarray
+) -> tuple[np.ndarray, ...]:
     disks, corners, neighbours, throat_of, throats = network
     room = 4 * (owner.size + _RIM_POINTS * (owner >= 0).sum())
-    weights, pores, start = np.empty(room), np.empty(room, np.int32), np.zeros(owner.size + 1, np.int32)
+    weights, pores, start = (
+        np.empty(room),
+        np.empty(room, np.int32),
+        np.zeros(owner.size + 1, np.int32),
+    )
     slot = np.full(len(corners), -1)
     circle = np.exp(2j * np.pi * (np.arange(_RIM_POINTS) + 0.5) / _RIM_POINTS)
     pore = filled = 0
@@ -70,7 +78,9 @@ def _rows(network: tuple, y: np.ndarray, x: np.ndarray, owner: np.ndarray) -> tu
 
 
 @njit(cache=True, inline="always")
-def _walk(disks: np.ndarray, corners: np.ndarray, neighbours: np.ndarray, pore: int, x: float, y: float) -> int:
+def _walk(
+    disks: np.ndarray, corners: np.ndarray, neighbours: np.ndarray, pore: int, x: float, y: float
+) -> int:
     for _ in range(len(corners)):
         following = -1
         for side in range(3):
@@ -85,12 +95,15 @@ def _walk(disks: np.ndarray, corners: np.ndarray, neighbours: np.ndarray, pore: 
 
 
 @njit(cache=True, inline="always")
-def _share(disks: np.ndarray, a: int, b: int, throats: np.ndarray, throat: int, x: float, y: float) -> float:
+def _share(
+    disks: np.ndarray, a: int, b: int, throats: np.ndarray, throat: int, x: float, y: float
+) -> float:
     """How much of the drop across a throat is felt at a point of one of its pores."""
     ax, ay, bx, by = x - disks[a, 0], y - disks[a, 1], x - disks[b, 0], y - disks[b, 1]
     distance = abs(throats[throat, 0] * ay - throats[throat, 1] * ax)
     near_rim = max(
-        disks[a, 2] ** 2 / (ax * ax + ay * ay + 1e-30), disks[b, 2] ** 2 / (bx * bx + by * by + 1e-30)
+        disks[a, 2] ** 2 / (ax * ax + ay * ay + 1e-30),
+        disks[b, 2] ** 2 / (bx * bx + by * by + 1e-30),
     )
     narrow, wide = 1 + distance * throats[throat, 2], 1 + distance * throats[throat, 3]
     return _AT_THROAT / narrow**3 - throats[throat, 4] * near_rim * (wide - 1) / wide**3

@@ -6,7 +6,17 @@ _WORDS = {
     "radius": ("r", "rad", "radius", "radii"),
     "diameter": ("d", "dia", "diam", "diameter", "diameters"),
     "pressure": ("p", "pressure"),
-    "centres": ("centre", "centres", "center", "centers", "xy", "pos", "position", "positions", "coords"),
+    "centres": (
+        "centre",
+        "centres",
+        "center",
+        "centers",
+        "xy",
+        "pos",
+        "position",
+        "positions",
+        "coords",
+    ),
 }
 _PLACE = "(c|pos|position|coord|coordinate|centre|center|centroid|points?|0)?"
 

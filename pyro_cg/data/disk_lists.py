@@ -20,18 +20,26 @@ def disks_from_columns(columns: Mapping[str, np.ndarray] | np.ndarray) -> np.nda
         if columns.dtype.names is None:
             return _by_position(as_numbers(columns, "the disk list"))
         columns = {name: columns[name] for name in columns.dtype.names}
-    named = {key: as_numbers(values, name) for name, values in columns.items() if (key := meaning(name))}
+    named = {
+        key: as_numbers(values, name) for name, values in columns.items() if (key := meaning(name))
+    }
     if (centres := named.pop("centres", None)) is not None:
         centres = np.atleast_2d(centres)
         if centres.ndim != 2 or 2 not in centres.shape:
             raise InputError(f"the centres have shape {centres.shape}; give (n, 2)")
         named["x"], named["y"] = centres.T if centres.shape[1] == 2 else centres
     if not {"x", "y"} <= set(named) or not {"radius", "diameter"} & set(named):
-        raise InputError(f"found {list(columns)}, but need x, y, and radius or diameter; name them so")
+        raise InputError(
+            f"found {list(columns)}, but need x, y, and radius or diameter; name them so"
+        )
     if "z" in named and len(np.unique(named["z"])) > 1:
         raise InputError("z varies, so these are spheres in 3-D; save the disks of one slice")
     x, y = named["x"].ravel(), named["y"].ravel()
-    sizes = [named[key].ravel() / share for key, share in (("radius", 1), ("diameter", 2)) if key in named]
+    sizes = [
+        named[key].ravel() / share
+        for key, share in (("radius", 1), ("diameter", 2))
+        if key in named
+    ]
     if len(x) != len(y) or any(len(size) not in (1, len(x)) for size in sizes):
         raise InputError("the centres and the radii differ in number; give one of each for a disk")
     if not np.allclose(sizes[0], sizes[-1], rtol=ROUNDING, atol=0, equal_nan=True):

@@ -16,7 +16,15 @@ from pyro_cg.atomic import PathLike, atomic_path
 from pyro_cg.errors import InputError
 from pyro_cg.limits import MAX_FILE_BYTES, check_limit
 
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, TokenError, SyntaxError)
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    ValueError,
+    RuntimeError,
+    TokenError,
+    SyntaxError,
+)
 
 
 @contextmanager
@@ -36,7 +44,9 @@ def check_file(path: PathLike, limit: int = MAX_FILE_BYTES) -> Path:
     """Refuse a file that is absent, empty or too large."""
     file = Path(path)
     if not file.is_file():
-        raise InputError("is a folder; give a file" if file.is_dir() else "no such file; check the path")
+        raise InputError(
+            "is a folder; give a file" if file.is_dir() else "no such file; check the path"
+        )
     if not file.stat().st_size:
         raise InputError("the file is empty; save it again")
     check_limit("the file's size in bytes", file.stat().st_size, limit, "save a part of it")
@@ -66,7 +76,9 @@ def read_arrays(path: PathLike, keys: Collection[str] | None = None) -> dict[str
     except InputError:
         raise
     except _DAMAGE as error:
-        raise InputError(f"is damaged or of another kind ({error}); make or copy it again") from error
+        raise InputError(
+            f"is damaged or of another kind ({error}); make or copy it again"
+        ) from error
 
 
 def _read_array(stream: IO[bytes]) -> np.ndarray:

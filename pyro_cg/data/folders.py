@@ -22,7 +22,9 @@ from pyro_cg.media.flows import FlowLike, as_flows
 
 Loader = Callable[[], Sample]
 _NUMBER = r"[+-]*[\d.]+(?:e[+-]?\d+)?"
-_FLOW_FOLDER = re.compile(rf"u_x=({_NUMBER})({_NUMBER})\*?x\[1\]_u_y=({_NUMBER})({_NUMBER})\*?x\[0\]")
+_FLOW_FOLDER = re.compile(
+    rf"u_x=({_NUMBER})({_NUMBER})\*?x\[1\]_u_y=({_NUMBER})({_NUMBER})\*?x\[0\]"
+)
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,9 @@ class Options:
 
 def visible_files(folder: Path) -> list[Path]:
     """A folder's files in name order, without hidden ones."""
-    return sorted(path for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
+    return sorted(
+        path for path in folder.iterdir() if path.is_file() and not path.name.startswith(".")
+    )
 
 
 def is_pressure_file(path: Path) -> bool:
@@ -53,11 +57,15 @@ def list_samples(folder: Path, options: Options) -> list[Loader]:
     files, loaders = visible_files(folder), {}
     for path in filter(is_pressure_file, files):
         name = re.sub(r"(?i)\.pressure$", "", path.stem)
-        media = [f for f in files if f.stem == name and not is_pressure_file(f) and f.suffix != ".h5"]
+        media = [
+            f for f in files if f.stem == name and not is_pressure_file(f) and f.suffix != ".h5"
+        ]
         if len(media) == 1:
             loaders[media[0]] = partial(_load_pair, media[0], path, options)
         elif media or path.with_suffix(".npz") not in files:
-            raise InputError(f"{path}: needs exactly one disk list or image named {name}.* beside it")
+            raise InputError(
+                f"{path}: needs exactly one disk list or image named {name}.* beside it"
+            )
     for path in files:
         if path.suffix.lower() == ".npz" and not is_pressure_file(path):
             loaders.setdefault(path, partial(load_sample_file, path, options))
@@ -72,7 +80,9 @@ def load_sample_file(path: Path, options: Options) -> Sample:
         if version.size != 1 or version.item() > FORMAT_VERSION:
             raise InputError(f"has format version {version}, newer than this program's; upgrade it")
         if not {"flows", "pressure"} <= set(arrays) or not {"disks", "solid"} & set(arrays):
-            raise InputError(f"has the keys {list(arrays)}; a sample needs disks or solid, flows, pressure")
+            raise InputError(
+                f"has the keys {list(arrays)}; a sample needs disks or solid, flows, pressure"
+            )
         pressure = arrays["pressure"]
         if "points" in arrays:
             pressure = grid_scattered(arrays["points"], pressure, options.grid, options.box)
@@ -116,13 +126,17 @@ def _load_pair(medium_path: Path, path: Path, options: Options) -> Sample:
 def _published_samples(folder: Path, options: Options) -> list[Loader]:
     """The layout of the paper's public data, from its root or from one flow's folder."""
     places = [folder, *list(folder.absolute().parents)[:2]]
-    root = next((place for place in places if any(place.glob("microstructureInformation*.mat"))), None)
+    root = next(
+        (place for place in places if any(place.glob("microstructureInformation*.mat"))), None
+    )
     solutions: dict[int, list[Path]] = {}
     for path in sorted(folder.rglob("solution*.mat")) if root else ():
         if (number := path.stem.removeprefix("solution")).isdigit():
             solutions.setdefault(int(number), []).append(path)
     return [
-        partial(_load_published, Path(root or "", f"microstructureInformation{n}.mat"), paths, options)
+        partial(
+            _load_published, Path(root or "", f"microstructureInformation{n}.mat"), paths, options
+        )
         for n, paths in sorted(solutions.items())
     ]
 
@@ -134,7 +148,11 @@ def _load_published(medium_path: Path, paths: list[Path], options: Options) -> S
             arrays = read_matlab(path)
             if not {"x", "p"} <= set(arrays):
                 raise InputError(f"has {list(arrays)}, but needs the vertices x and the pressure p")
-            flow = arrays["bc"].ravel() if "bc" in arrays else _flow_of_folder(path.absolute().parent.name)
+            flow = (
+                arrays["bc"].ravel()
+                if "bc" in arrays
+                else _flow_of_folder(path.absolute().parent.name)
+            )
             # Their p is minus the physical pressure.
             pressure = -grid_scattered(arrays["x"], arrays["p"].ravel(), options.grid, None)
             parts.append(_sample(path, medium, flow, pressure, options))
@@ -144,8 +162,12 @@ def _load_published(medium_path: Path, paths: list[Path], options: Options) -> S
 
 def _flow_of_folder(name: str) -> np.ndarray:
     if not (match := _FLOW_FOLDER.search(name)):
-        raise InputError("has no 'bc', and its folder is not named like u_x=1.0-0.0x[1]_u_y=1.0-0.0x[0]")
-    ax, axy, ay, again = (float(text.replace("+-", "-").replace("--", "+")) for text in match.groups())
+        raise InputError(
+            "has no 'bc', and its folder is not named like u_x=1.0-0.0x[1]_u_y=1.0-0.0x[0]"
+        )
+    ax, axy, ay, again = (
+        float(text.replace("+-", "-").replace("--", "+")) for text in match.groups()
+    )
     if axy != again:
         raise InputError("its folder's flow is not of the form (a_x + a_xy y, a_y + a_xy x)")
     return np.array([ax, ay, axy])

@@ -79,7 +79,9 @@ def simulate(
     if jobs is None and len(waiting) < 2:
         jobs = 1
     outcomes = run_tasks(_solve, tasks(), jobs=jobs, scheduler=scheduler, executor=executor)
-    with tqdm(total=len(media), initial=len(report.skipped), desc="simulate", disable=not progress) as bar:
+    with tqdm(
+        total=len(media), initial=len(report.skipped), desc="simulate", disable=not progress
+    ) as bar:
         for name, sample in outcomes:
             if isinstance(sample, BaseException):
                 report.failed[name] = str(sample) or type(sample).__name__
@@ -137,7 +139,9 @@ def _resume(
                 made_with = dict(json.loads(str(arrays["provenance"]))["settings"])
             except (KeyError, TypeError, ValueError):
                 raise InputError("was not made by simulate; choose another folder") from None
-            changed = sorted(k for k in made_with | provenance if made_with.get(k) != provenance.get(k))
+            changed = sorted(
+                k for k in made_with | provenance if made_with.get(k) != provenance.get(k)
+            )
             if changed:
                 raise InputError(f"was made with other settings ({', '.join(changed)}); {remedy}")
             if path.stem in media:

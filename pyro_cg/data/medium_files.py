@@ -9,7 +9,14 @@ from pyro_cg.atomic import PathLike
 from pyro_cg.data.columns import meaning
 from pyro_cg.data.disk_lists import disks_from_columns, pack_in_box
 from pyro_cg.data.files import check_file, naming, read_arrays
-from pyro_cg.data.pictures import PICTURE_SUFFIXES, Picture, SolidValue, announced, read_picture, segment
+from pyro_cg.data.pictures import (
+    PICTURE_SUFFIXES,
+    Picture,
+    SolidValue,
+    announced,
+    read_picture,
+    segment,
+)
 from pyro_cg.data.sample import as_numbers
 from pyro_cg.data.text import decode, read_table
 from pyro_cg.errors import InputError
@@ -18,7 +25,9 @@ from pyro_cg.media import Medium, PoreImage
 from pyro_cg.media.box import Box, BoxLike, as_box
 
 
-def read_medium(path: PathLike, *, solid: SolidValue | None = None, box: BoxLike | None = None) -> Medium:
+def read_medium(
+    path: PathLike, *, solid: SolidValue | None = None, box: BoxLike | None = None
+) -> Medium:
     """Read a disk list or an image.
 
     Args:
@@ -35,9 +44,13 @@ def read_medium(path: PathLike, *, solid: SolidValue | None = None, box: BoxLike
         if suffix in (".npy", ".npz", ".mat"):
             arrays = read_matlab(file) if suffix == ".mat" else read_arrays(file)
             return medium_from_arrays(arrays, solid, window, str(path))
-        table = read_table(decode(check_file(file, MAX_TEXT_BYTES).read_bytes()), meaning, MAX_DISKS)
+        table = read_table(
+            decode(check_file(file, MAX_TEXT_BYTES).read_bytes()), meaning, MAX_DISKS
+        )
         if isinstance(table.columns, np.ndarray) and table.columns.shape[1] > 4:
-            raise InputError(f"cannot tell its {table.columns.shape[1]} columns apart; add a header x, y, radius")
+            raise InputError(
+                f"cannot tell its {table.columns.shape[1]} columns apart; add a header x, y, radius"
+            )
         return pack_in_box(disks_from_columns(table.columns), table.lines, window, str(path))
 
 
@@ -52,7 +65,9 @@ def medium_from_arrays(
     if "disks" not in arrays and len(arrays) != 1:
         return pack_in_box(disks_from_columns(arrays), None, box, name)
     array = arrays["disks"] if "disks" in arrays else next(iter(arrays.values()))
-    if "disks" not in arrays and (array.ndim > 2 or array.dtype == bool or (array.ndim == 2 and min(array.shape) > 4)):
+    if "disks" not in arrays and (
+        array.ndim > 2 or array.dtype == bool or (array.ndim == 2 and min(array.shape) > 4)
+    ):
         return segment(Picture(array), solid, name)
     return pack_in_box(disks_from_columns(array), None, box, name)
 
@@ -63,7 +78,11 @@ def read_matlab(path: Path) -> dict[str, np.ndarray]:
 
     check_file(path)
     try:
-        listed = [(n, s) for n, s, kind in whosmat(path) if kind not in ("struct", "cell", "char", "sparse")]
+        listed = [
+            (n, s)
+            for n, s, kind in whosmat(path)
+            if kind not in ("struct", "cell", "char", "sparse")
+        ]
         size = 8 * sum(math.prod(shape) for _, shape in listed)
         check_limit("its unpacked size in bytes", size, MAX_FILE_BYTES, "save less in it")
         arrays = loadmat(path, variable_names=[name for name, _ in listed]) if listed else {}

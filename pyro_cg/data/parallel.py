@@ -84,7 +84,9 @@ def _stream(
                 future.cancel()
 
 
-def _run_locally(function: Callable[..., Any], tasks: Iterator[Task], jobs: int) -> Iterator[Outcome]:
+def _run_locally(
+    function: Callable[..., Any], tasks: Iterator[Task], jobs: int
+) -> Iterator[Outcome]:
     """A dead worker takes its pool down. The tasks in it are then tried again, each alone."""
     while True:
         lost: list[Task] = []

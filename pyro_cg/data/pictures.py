@@ -56,7 +56,9 @@ def _read_tiff(path: Path) -> Picture:
         series, page = tiff.series[0], tiff.pages.first
         sizes = zip(series.shape, series.axes, strict=True)
         shape = tuple(size for size, axis in sizes if size > 1 and (axis != "S" or size > 4))
-        check_image_shape((len(tiff.pages),) * (len(tiff.pages) > 1) + shape[-2:] if len(shape) < 3 else shape)
+        check_image_shape(
+            (len(tiff.pages),) * (len(tiff.pages) > 1) + shape[-2:] if len(shape) < 3 else shape
+        )
         try:
             pixels = series.asarray()
         except ValueError:  # tifffile leaves some compressions to an optional package
@@ -64,7 +66,9 @@ def _read_tiff(path: Path) -> Picture:
         if "S" in series.axes:
             pixels = np.moveaxis(pixels, series.axes.index("S"), -1)
         colours = page.colormap.T if page.colormap is not None else None
-        return Picture(pixels.squeeze(), colours if colours is None or colours.max() < 256 else colours >> 8)
+        return Picture(
+            pixels.squeeze(), colours if colours is None or colours.max() < 256 else colours >> 8
+        )
 
 
 def segment(picture: Picture, solid: SolidValue | None, name: str) -> PoreImage:
@@ -72,7 +76,9 @@ def segment(picture: Picture, solid: SolidValue | None, name: str) -> PoreImage:
     pixels = picture.pixels
     if pixels.ndim == 3 and 1 in pixels.shape:
         pixels = pixels.squeeze()
-    check_image_shape(pixels.shape[:2] if pixels.ndim == 3 and pixels.shape[2] <= 4 else pixels.shape)
+    check_image_shape(
+        pixels.shape[:2] if pixels.ndim == 3 and pixels.shape[2] <= 4 else pixels.shape
+    )
     if pixels.dtype.kind not in "biuf" or not np.isfinite(pixels).all():
         raise InputError("the image holds values that are not finite numbers; segment it again")
     channels = pixels.reshape(*pixels.shape[:2], -1)
@@ -80,7 +86,9 @@ def segment(picture: Picture, solid: SolidValue | None, name: str) -> PoreImage:
     first = (channels == channels[0, 0]).all(axis=2)
     values = np.array([channels[0, 0], *channels[~first][:1]], dtype=np.float64)
     if (channels[~first] != values[-1]).any():
-        raise InputError("the image is grey-scale (more than two values); threshold it to two phases")
+        raise InputError(
+            "the image is grey-scale (more than two values); threshold it to two phases"
+        )
     chosen = _solid_phase(values, picture.palette, solid, binary=pixels.dtype == bool)
     return announced(PoreImage(np.where(first, chosen[0], chosen[-1])[::-1]), name)
 
@@ -89,7 +97,9 @@ def announced(image: PoreImage, name: str) -> PoreImage:
     """Report an image's porosity, by which a wrong `solid` shows, and any filled pores."""
     _log.info("%s: porosity %.3f", name, image.porosity)
     if image.num_filled:
-        warnings.warn(f"{name}: filled {image.num_filled} isolated pores", InputWarning, stacklevel=2)
+        warnings.warn(
+            f"{name}: filled {image.num_filled} isolated pores", InputWarning, stacklevel=2
+        )
     return image
 
 
@@ -97,8 +107,12 @@ def _solid_phase(
     values: np.ndarray, palette: np.ndarray | None, solid: SolidValue | None, *, binary: bool
 ) -> np.ndarray:
     """Which of the one or two pixel values (phase, channel) is solid."""
-    colours = values if palette is None else palette[values[:, 0].astype(int).clip(0, len(palette) - 1)]
-    shown = " and ".join(",".join(f"{v:g}" for v in (c[:1] if np.ptp(c) == 0 else c)) for c in colours)
+    colours = (
+        values if palette is None else palette[values[:, 0].astype(int).clip(0, len(palette) - 1)]
+    )
+    shown = " and ".join(
+        ",".join(f"{v:g}" for v in (c[:1] if np.ptp(c) == 0 else c)) for c in colours
+    )
     if solid is None:
         raise InputError(f"its pixel values are {shown}; say which is solid with --solid VALUE")
     text = (",".join(map(str, solid)) if isinstance(solid, tuple) else str(solid)).strip().lower()
@@ -111,7 +125,9 @@ def _solid_phase(
         return light == (light.max() if text == "white" else light.min())
     try:
         text = {"true": "1", "false": "0"}.get(text, text)
-        wanted = np.array(list(bytes.fromhex(text[1:])) if text[:1] == "#" else text.split(","), float)
+        wanted = np.array(
+            list(bytes.fromhex(text[1:])) if text[:1] == "#" else text.split(","), float
+        )
     except ValueError:
         wanted = np.empty(0)
     if len(wanted) not in (1, 3):

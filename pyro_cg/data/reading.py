@@ -9,7 +9,13 @@ import numpy as np
 
 from pyro_cg.atomic import PathLike
 from pyro_cg.data.files import naming
-from pyro_cg.data.folders import Options, is_pressure_file, list_samples, load_sample_file, visible_files
+from pyro_cg.data.folders import (
+    Options,
+    is_pressure_file,
+    list_samples,
+    load_sample_file,
+    visible_files,
+)
 from pyro_cg.data.medium_files import read_medium
 from pyro_cg.data.pictures import PICTURE_SUFFIXES, SolidValue
 from pyro_cg.data.sample import Sample
@@ -50,13 +56,17 @@ def read_samples(
     """
     if not 2 <= grid <= MAX_GRID_SIDE:
         raise InputError(f"the grid is {grid}; give 2 to {MAX_GRID_SIDE} points on a side")
-    options = Options(flow, grid, solid, None if box is None else as_box(box), units.pressure if units else 1)
+    options = Options(
+        flow, grid, solid, None if box is None else as_box(box), units.pressure if units else 1
+    )
     loaders = []
     for item in [data] if isinstance(data, str | OsPath | Sample) else data:
         if isinstance(item, Sample):
             loaders.append(item)
         elif not isinstance(item, str | OsPath):
-            raise InputError(f"cannot use a {type(item).__name__} as data; give samples or their folder")
+            raise InputError(
+                f"cannot use a {type(item).__name__} as data; give samples or their folder"
+            )
         elif Path(item).is_dir():
             loaders.extend(list_samples(Path(item), options))
         elif Path(item).exists():
@@ -67,7 +77,9 @@ def read_samples(
     if not loaders:
         raise InputError(f"{where}no samples found; make some with `pyro-cg simulate`")
     if first is not None and not 1 <= first <= len(loaders):
-        raise InputError(f"{where}has {len(loaders)} samples, so --first must be 1 to that, not {first}")
+        raise InputError(
+            f"{where}has {len(loaders)} samples, so --first must be 1 to that, not {first}"
+        )
     return [entry if isinstance(entry, Sample) else entry() for entry in loaders[:first]]
 
 
@@ -87,7 +99,9 @@ def read_media(
             found.append((Path(item.name).stem if item.name != "sample" else position, item.medium))
         elif isinstance(item, DiskPack | PoreImage):
             found.append((position, item))
-        elif isinstance(item, tuple) and len(item) == 2 and isinstance(item[1], DiskPack | PoreImage):
+        elif (
+            isinstance(item, tuple) and len(item) == 2 and isinstance(item[1], DiskPack | PoreImage)
+        ):
             found.append(item)
         else:
             with naming(f"medium {len(found)}"):

@@ -93,7 +93,9 @@ def flows_and_pressures(
 
     The flow "stored" is each sample's first.
     """
-    grid, owner = (shape, "the model") if shape else (samples[0].pressure.shape[1:], samples[0].name)
+    grid, owner = (
+        (shape, "the model") if shape else (samples[0].pressure.shape[1:], samples[0].name)
+    )
     for sample in samples:
         if sample.pressure.shape[1:] != grid:
             raise InputError(
@@ -101,7 +103,9 @@ def flows_and_pressures(
                 f"{grid} of {owner}; use one grid throughout (simulate --grid)"
             )
     stored = isinstance(flow, str) and flow == "stored"
-    flows = as_flows(np.array([s.flows[0] for s in samples]) if stored else flow, len(samples), seed)
+    flows = as_flows(
+        np.array([s.flows[0] for s in samples]) if stored else flow, len(samples), seed
+    )
     if not flows.any(axis=1).all():
         raise InputError("the flow is zero, and so is every pressure; give another --flow")
     return flows, np.array([s.pressure_for(f) for s, f in zip(samples, flows, strict=True)])

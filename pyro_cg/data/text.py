@@ -47,8 +47,12 @@ def decode(raw: bytes) -> str:
 
 def read_table(text: str, meaning: Callable[[str], str | None], max_rows: int) -> Table:
     """Parse a table whose header, if any, names x and y. `meaning` names the wanted columns."""
-    check_limit("the number of lines", max(map(text.count, "\n\r")), 2 * max_rows, "save a part of it")
-    lines = ((n, line.rstrip()) for n, line in enumerate(StringIO(text, newline=None), 1) if line.strip())
+    check_limit(
+        "the number of lines", max(map(text.count, "\n\r")), 2 * max_rows, "save a part of it"
+    )
+    lines = (
+        (n, line.rstrip()) for n, line in enumerate(StringIO(text, newline=None), 1) if line.strip()
+    )
     preview = list(islice(lines, _PREVIEW))
     delimiter = max(_DELIMITERS, key=lambda d: sum(_numbers(_split(t, d)) >= 3 for _, t in preview))
     start = next((k for k, (_, t) in enumerate(preview) if _is_data(t, delimiter)), len(preview))
@@ -72,9 +76,16 @@ def read_table(text: str, meaning: Callable[[str], str | None], max_rows: int) -
             "decimal commas, separate the columns by semicolons"
         )
     _check_skipped(preview[:start], delimiter, width, header is not None)
-    wanted = [k for k, key in enumerate(keys) if key] if header else [k for k in range(width) if first[1][k] or any(first[1][:k])]
+    wanted = (
+        [k for k, key in enumerate(keys) if key]
+        if header
+        else [k for k in range(width) if first[1][k] or any(first[1][:k])]
+    )
     numbers, values = _parse(chain([first], rows), wanted, max(width, len(keys)))
-    return Table({str(keys[k]): v for k, v in zip(wanted, values.T, strict=True)} if header else values, numbers)
+    return Table(
+        {str(keys[k]): v for k, v in zip(wanted, values.T, strict=True)} if header else values,
+        numbers,
+    )
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -98,7 +109,9 @@ def _is_index(field: str) -> bool:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(" \t\"\ufeff").startswith(_COMMENT) and not line.lstrip('"').startswith(("#N/A", "#VALUE", "#DIV", "#REF"))
+    return line.lstrip(' \t"\ufeff').startswith(_COMMENT) and not line.lstrip('"').startswith(
+        ("#N/A", "#VALUE", "#DIV", "#REF")
+    )
 
 
 def _is_data(line: str, delimiter: str) -> bool:
@@ -116,11 +129,16 @@ def _find_header(
     for number, line in reversed(lines):
         bare = re.sub(r"^\s*[#%/!]+\s*(?![,;])(columns?\s*:)?", "", line, flags=re.IGNORECASE)
         for separator in (delimiter, *_DELIMITERS):
-            keys = [meaning(field) for field in _split(_UNIT.sub("", bare).replace(" #", " n"), separator)]
+            keys = [
+                meaning(field)
+                for field in _split(_UNIT.sub("", bare).replace(" #", " n"), separator)
+            ]
             if "x" not in keys or "y" not in keys:
                 continue
             if repeated := {key for key in keys if key and keys.count(key) > 1}:
-                raise InputError(f"line {number} names {repeated.pop()} twice; keep one such column")
+                raise InputError(
+                    f"line {number} names {repeated.pop()} twice; keep one such column"
+                )
             fields = _split(re.sub(r"\s+(?=[(\[])", "", bare), separator)
             units = {
                 unit.strip()
@@ -132,7 +150,12 @@ def _find_header(
                 raise InputError(f"line {number} mixes the units {sorted(units)}; convert to one")
             return number, keys
         fields = _split(_UNIT.sub("", bare), delimiter)
-        if len(fields) >= 3 and not _is_comment(line) and delimiter != " " and any(map(meaning, fields)):
+        if (
+            len(fields) >= 3
+            and not _is_comment(line)
+            and delimiter != " "
+            and any(map(meaning, fields))
+        ):
             raise InputError(f"cannot tell the columns {fields} of line {number}; name x and y")
     return None
 
@@ -144,7 +167,9 @@ def _check_skipped(lines: list[tuple[int, str]], delimiter: str, width: int, nam
         if _is_comment(line) or [field for field in fields if field] == ["0", "1", "2"]:
             continue
         if _numbers(fields) >= 2 and len(fields) <= width and not all(map(_is_index, fields)):
-            raise InputError(f"line {number} has too few numbers: {line[:60]!r}; complete or remove it")
+            raise InputError(
+                f"line {number} has too few numbers: {line[:60]!r}; complete or remove it"
+            )
         if not named and delimiter != " " and len(fields) == width and all(fields[1:]):
             raise InputError(f"cannot tell the columns {fields} of line {number}; name x and y")
 
@@ -161,11 +186,15 @@ def _parse(
     numbers, values, marks = [], [], {}
     for number, fields in rows:
         if not wanted[-1] < len(fields) <= width:
-            raise InputError(f"line {number} has {len(fields)} columns, not {width}; correct or remove it")
+            raise InputError(
+                f"line {number} has {len(fields)} columns, not {width}; correct or remove it"
+            )
         numbers.append(number)
         for field in (fields[k] for k in wanted):
             if not _NUMBER.fullmatch(field):
-                raise InputError(f"line {number}: {field[:30]!r} is not a plain, finite number; correct it")
+                raise InputError(
+                    f"line {number}: {field[:30]!r} is not a plain, finite number; correct it"
+                )
             if "," in field or "." in field:
                 marks["," in field] = f"{field!r} (line {number})"
             values.append(float(field.replace(",", ".").lower().replace("d", "e")))

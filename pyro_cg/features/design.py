@@ -43,6 +43,11 @@ def expand(features: Feature | Iterable[Feature]) -> tuple[Feature, ...]:
     return tuple(chosen.values())
 
 
+def feature_names(features: Feature | Iterable[Feature] = "paper") -> tuple[str, ...]:
+    """The names along the last axis of `design_array`. The sets are paper, global, local, subcell."""
+    return tuple(map(name_of, expand(features)))
+
+
 def design_array(
     media: Iterable[Medium], partition: Partition, features: Sequence[Feature] = ("paper",)
 ) -> np.ndarray:
@@ -57,7 +62,11 @@ def design_array(
                 values[:, column] = FEATURES[feature](morphology)
                 continue
             results = np.array([feature(cell) for cell in morphology.cells])
-            if results.ndim != 1 or results.dtype.kind not in "biuf" or not np.isfinite(results).all():
+            if (
+                results.ndim != 1
+                or results.dtype.kind not in "biuf"
+                or not np.isfinite(results).all()
+            ):
                 raise InputError(
                     f"the feature {name_of(feature)!r} must return one finite number for every "
                     "cell, an empty one too"

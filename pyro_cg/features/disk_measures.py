@@ -33,8 +33,16 @@ def density_maps(disks: np.ndarray, size: int) -> np.ndarray:
 
 
 @njit(cache=True, inline="always")
-def _overlap(disks: np.ndarray, k: int, x0: float, y0: float, x1: float, y1: float) -> tuple[float, float]:
-    x0, y0, x1, y1, radius = x0 - disks[k, 0], y0 - disks[k, 1], x1 - disks[k, 0], y1 - disks[k, 1], disks[k, 2]
+def _overlap(
+    disks: np.ndarray, k: int, x0: float, y0: float, x1: float, y1: float
+) -> tuple[float, float]:
+    x0, y0, x1, y1, radius = (
+        x0 - disks[k, 0],
+        y0 - disks[k, 1],
+        x1 - disks[k, 0],
+        y1 - disks[k, 1],
+        disks[k, 2],
+    )
     if max(x0, y0, -x1, -y1) >= radius:
         return 0.0, 0.0
     if min(-x0, -y0, x1, y1) >= radius:

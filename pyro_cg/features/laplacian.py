@@ -19,7 +19,10 @@ class Factor(NamedTuple):
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """For loads (nodes,) or (nodes, k)."""
-        values, result = loads.reshape(len(loads), -1).take(self.order, axis=0), np.empty(loads.shape)
+        values, result = (
+            loads.reshape(len(loads), -1).take(self.order, axis=0),
+            np.empty(loads.shape),
+        )
         _substitute(self.start, self.row, self.lower, self.diagonal, values)
         result[self.order] = values.reshape(loads.shape)
         return result
@@ -56,7 +59,9 @@ class Laplacian:
 
 
 @njit(cache=True, fastmath={"contract"}, error_model="numpy")
-def _substitute(start: np.ndarray, row: np.ndarray, lower: np.ndarray, diagonal: np.ndarray, values: np.ndarray) -> None:
+def _substitute(
+    start: np.ndarray, row: np.ndarray, lower: np.ndarray, diagonal: np.ndarray, values: np.ndarray
+) -> None:
     """QDLDL's own solve takes one load at a time; a Jacobian has a hundred."""
     width = values.shape[1]
     held = np.empty(width)

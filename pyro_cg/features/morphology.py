@@ -109,7 +109,9 @@ class Morphology:
         """Pore fraction under a Gaussian of `width` pixels about the cell's centre."""
         values = []
         for window in self._windows(~self._image):
-            y, x = (np.exp(-0.5 * ((np.arange(n) - (n - 1) / 2) / width) ** 2) for n in window.shape)
+            y, x = (
+                np.exp(-0.5 * ((np.arange(n) - (n - 1) / 2) / width) ** 2) for n in window.shape
+            )
             values.append(y @ window @ x / (y.sum() * x.sum()))
         return np.array(values)
 
@@ -132,7 +134,9 @@ class Morphology:
         if isinstance(self.medium, DiskPack):
             solid, rim = area_and_rim(self.medium.disks, self.partition.cells)
             return np.clip(1 - solid / self.area, 0, 1), np.maximum(rim, 0) / self.area
-        solid, rim = ([window.mean() for window in self._windows(values)] for values in self._pixel_maps)
+        solid, rim = (
+            [window.mean() for window in self._windows(values)] for values in self._pixel_maps
+        )
         return 1 - np.array(solid), np.array(rim)
 
     @cached_property
@@ -150,7 +154,12 @@ class Morphology:
     def _maps(self) -> np.ndarray:
         if isinstance(self.medium, DiskPack):
             return density_maps(self.medium.disks, _MAP)
-        return np.array([resize_local_mean(1.0 * v, (_MAP, _MAP), preserve_range=True) for v in self._pixel_maps])
+        return np.array(
+            [
+                resize_local_mean(1.0 * v, (_MAP, _MAP), preserve_range=True)
+                for v in self._pixel_maps
+            ]
+        )
 
     @cached_property
     def _map_shares(self) -> tuple[np.ndarray, np.ndarray]:
@@ -190,6 +199,8 @@ class Morphology:
         return [image[y0:y1, x0:x1] for x0, y0, x1, y1 in bounds]
 
 
-def _kozeny_carman(pores: np.ndarray, interface: np.ndarray, area: np.ndarray | float) -> np.ndarray:
+def _kozeny_carman(
+    pores: np.ndarray, interface: np.ndarray, area: np.ndarray | float
+) -> np.ndarray:
     """With the resistance of a channel as wide as the region added, so that it is never zero."""
     return (5 * interface**2 + 12 / area) / np.maximum(pores, 0.05) ** 3

@@ -26,7 +26,9 @@ def shortest_crossing(solid: np.ndarray, diagonal: bool) -> float:
         for i in range(1, rows + 1) if step > 0 else range(rows, 0, -1):
             row, behind = length[i], length[i - step]
             for j in range(1, columns + 1):
-                best = min(min(behind[j], row[j - 1]) + 1, min(behind[j - 1], behind[j + 1]) + slant)
+                best = min(
+                    min(behind[j], row[j - 1]) + 1, min(behind[j - 1], behind[j + 1]) + slant
+                )
                 if best < row[j] - 1e-9 and not solid[i - 1, j - 1]:
                     row[j], changed = best, True
             for j in range(columns, 0, -1):

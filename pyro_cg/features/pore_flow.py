@@ -27,11 +27,16 @@ class PoreFlow:
         area = self.partition.sizes.prod(axis=1)
         drops = self.graph.drops(factor.solve(self.unit_loads[:, :2])).T
         fluxes, spans = conductance * drops, self.graph.drops(self.geometry.centroids).T
-        carried = np.sum([np.bincount(self.cell, q * span, len(area)) ** 2 for q in fluxes for span in spans], axis=0)
+        carried = np.sum(
+            [np.bincount(self.cell, q * span, len(area)) ** 2 for q in fluxes for span in spans],
+            axis=0,
+        )
         lost = np.bincount(self.cell, (fluxes * drops).sum(axis=0), len(area)) * area
         # A cell with no throat of its own takes the whole pack's value.
         known = (lost > 0) & (carried > 0)
-        return np.log(np.where(known, carried / np.maximum(lost, 1e-300), carried.sum() / lost.sum()))
+        return np.log(
+            np.where(known, carried / np.maximum(lost, 1e-300), carried.sum() / lost.sum())
+        )
 
 
 def _unit_loads(geometry: PoreGeometry) -> np.ndarray:
@@ -44,8 +49,13 @@ def _unit_loads(geometry: PoreGeometry) -> np.ndarray:
 
     # A sliding wall also drags fluid through the throats that end on it, as in Couette flow.
     throat = np.flatnonzero(geometry.wall_ends >= 0)
-    tangent, velocity = geometry.wall_tangents[throat], unit_velocities(*geometry.disks[geometry.wall_ends[throat], :2].T)
-    across = (geometry.directions[throat, ::-1] * [1, -1] * tangent).sum(axis=1) * geometry.gaps[throat]
+    tangent, velocity = (
+        geometry.wall_tangents[throat],
+        unit_velocities(*geometry.disks[geometry.wall_ends[throat], :2].T),
+    )
+    across = (geometry.directions[throat, ::-1] * [1, -1] * tangent).sum(axis=1) * geometry.gaps[
+        throat
+    ]
     dragged = across[:, None] / 2 * np.einsum("ec,ecf->ef", tangent, velocity)
     np.add.at(loads, geometry.pores[throat, 0], -dragged)
     np.add.at(loads, geometry.pores[throat, 1], dragged)

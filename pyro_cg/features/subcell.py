@@ -33,7 +33,9 @@ def _throat_permeability(m: Morphology) -> np.ndarray:
     if not isinstance(m.medium, DiskPack) or len(m.medium) < FEWEST_DISKS:
         return np.full(1, np.nan)
     flow = PoreFlow(m.medium, m.partition)
-    return flow.log_permeability(flow.theory, flow.graph.factorise(flow.theory)) + np.log(m.resistivity)
+    return flow.log_permeability(flow.theory, flow.graph.factorise(flow.theory)) + np.log(
+        m.resistivity
+    )
 
 
 def _entries() -> Iterator[Entry]:
@@ -50,7 +52,10 @@ def _entries() -> Iterator[Entry]:
     for scale in _SCALES:
         yield f"series_{scale}", _relative(scale, lambda m, values: np.log(m.cell_means(values)))
         yield f"geometric_{scale}", _relative(scale, lambda m, values: m.cell_means(np.log(values)))
-        yield f"parallel_{scale}", _relative(scale, lambda m, values: -np.log(m.cell_means(1 / values)))
+        yield (
+            f"parallel_{scale}",
+            _relative(scale, lambda m, values: -np.log(m.cell_means(1 / values))),
+        )
 
 
 SUBCELL_FEATURES = dict(_entries())

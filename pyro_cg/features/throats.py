@@ -15,7 +15,11 @@ THROAT_FEATURES = (
     *("constant", "width", "openness", "openness*openness", "asymmetry", "asymmetry*openness"),
     *("wall", "wall*openness", "slant", "slant*openness", "facing_wall", "facing_wall*openness"),
     *("wall*angle", "wall*intrusion", "wall*depth"),
-    *(form.format(q) for q in _OF_A_PORE for form in ("{0}", "{0}*openness", "{0}*{0}", "both_{0}")),
+    *(
+        form.format(q)
+        for q in _OF_A_PORE
+        for form in ("{0}", "{0}*openness", "{0}*{0}", "both_{0}")
+    ),
     *("angle*intrusion", "angle*wider", "narrower*wider", "intrusion*depth", "intrusion*narrower"),
     "intrusion*intrusion*intrusion",
 )
@@ -61,7 +65,12 @@ def _of_pores(geometry: PoreGeometry) -> dict[str, np.ndarray]:
     def seen(by_side: np.ndarray, turn: int = 0) -> np.ndarray:
         return np.array([geometry.of_throats(by_side, pore, turn) for pore in (0, 1)])
 
-    gap, radius, (x, y), (ux, uy) = geometry.gaps, geometry.radii, geometry.middles.T, geometry.directions.T
+    gap, radius, (x, y), (ux, uy) = (
+        geometry.gaps,
+        geometry.radii,
+        geometry.middles.T,
+        geometry.directions.T,
+    )
     a, b, c = (seen(geometry.side_lengths, turn) for turn in range(3))
     shares = [gap / (gap + seen(geometry.side_gaps, turn)) for turn in (1, 2)]
     fx, fy, facing = geometry.disks.T.take(seen(geometry.corners), axis=1)

@@ -48,7 +48,9 @@ def solve_embedded(mesh: Mesh, prescribed: np.ndarray, velocity: np.ndarray) -> 
         values, imbalance = start.copy(), loads
         for _ in range(_REFINEMENTS):
             values[free] -= factor.solve(imbalance)
-            imbalance, forces = (part[free] for part in _imbalance(viscous, divergence, slots, values))
+            imbalance, forces = (
+                part[free] for part in _imbalance(viscous, divergence, slots, values)
+            )
             # Momentum is measured against its terms, and mass against the flux through the walls.
             residual = np.max(
                 [

@@ -67,7 +67,9 @@ def _clearance(points: np.ndarray, disks: np.ndarray, tree: KDTree, own: np.ndar
     return gaps.min(axis=1), disks[near[np.arange(len(near)), gaps.argmin(axis=1)], 2]
 
 
-def _rim_points(disks: np.ndarray, tree: KDTree, resolution: float) -> tuple[np.ndarray, np.ndarray]:
+def _rim_points(
+    disks: np.ndarray, tree: KDTree, resolution: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Each point's disk, and the points, with the arcs spread evenly in the wanted size."""
     angle = 2 * np.pi * np.arange(257) / 256
     circle = np.column_stack([np.cos(angle), np.sin(angle)])
@@ -98,7 +100,9 @@ def _wall_points(disks: np.ndarray, tree: KDTree, size: float, resolution: float
         points = np.insert(points, long + 1, middles[long], axis=0)
 
 
-def _triangulate(outline: np.ndarray, loops: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
+def _triangulate(
+    outline: np.ndarray, loops: np.ndarray, size: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Fill the last loop around the others. The outline's points keep their numbers."""
     gmsh = load_gmsh()
     if gmsh.isInitialized():

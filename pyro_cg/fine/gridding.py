@@ -125,7 +125,9 @@ def _poisson_integral(
                 angle = np.angle((w + z) / (1 + z.conjugate() * w))
                 after = np.searchsorted(rim, angle) % count
                 before = (after - 1) % count
-                share = (angle - rim[before]) % (2 * np.pi) / ((rim[after] - rim[before]) % (2 * np.pi))
+                share = (
+                    (angle - rim[before]) % (2 * np.pi) / ((rim[after] - rim[before]) % (2 * np.pi))
+                )
                 for flow in range(len(pressure)):
                     low, high = values[start[k] + before, flow], values[start[k] + after, flow]
                     pressure[flow, i, j] += (low + share * (high - low)) / len(circle)

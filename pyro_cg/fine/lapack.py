@@ -13,7 +13,11 @@ def _bind(library: str, name: str, num_arguments: int) -> types.ExternalFunction
     return types.ExternalFunction(f"pyro_cg_{name}", types.void(*[types.intp] * num_arguments))
 
 
-_potrf, _trsm, _syrk = _bind("lapack", "dpotrf", 5), _bind("blas", "dtrsm", 11), _bind("blas", "dsyrk", 10)
+_potrf, _trsm, _syrk = (
+    _bind("lapack", "dpotrf", 5),
+    _bind("blas", "dtrsm", 11),
+    _bind("blas", "dsyrk", 10),
+)
 
 
 def workspace() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -26,7 +30,11 @@ def factor_columns(work: tuple, block: int, width: int, rows: int, stride: int) 
     """Cholesky-factorise the square at the address `block`, and solve the `rows` below it."""
     integers, letters, signs = work
     integers[0], integers[1], integers[2], integers[3] = width, rows, stride, 0
-    n, c, one = np.intp(integers.ctypes.data), np.intp(letters.ctypes.data), np.intp(signs.ctypes.data)
+    n, c, one = (
+        np.intp(integers.ctypes.data),
+        np.intp(letters.ctypes.data),
+        np.intp(signs.ctypes.data),
+    )
     if width:
         _potrf(c, n, block, n + 8, n + 12)
     if width and rows and not integers[3]:
@@ -36,11 +44,22 @@ def factor_columns(work: tuple, block: int, width: int, rows: int, stride: int) 
 
 @njit(cache=True)
 def add_outer(
-    work: tuple, sign: int, block: int, width: int, rows: int, stride: int, out: int, out_stride: int
+    work: tuple,
+    sign: int,
+    block: int,
+    width: int,
+    rows: int,
+    stride: int,
+    out: int,
+    out_stride: int,
 ) -> None:
     """Add sign * B Bᵀ to the lower triangle at the address `out`; B is rows x width."""
     integers, letters, signs = work
     integers[0], integers[1], integers[2], integers[4] = width, rows, stride, out_stride
-    n, c, one = np.intp(integers.ctypes.data), np.intp(letters.ctypes.data), np.intp(signs.ctypes.data)
+    n, c, one = (
+        np.intp(integers.ctypes.data),
+        np.intp(letters.ctypes.data),
+        np.intp(signs.ctypes.data),
+    )
     if width and rows:
         _syrk(c, c + 3, n + 4, n, one if sign > 0 else one + 8, block, n + 8, one, out, n + 16)

@@ -120,7 +120,9 @@ def _add_element(
             _add(panel, update, row, row, -penalty[element])
         for b in range(0 if a >= 12 else a - a % 6, min(a + 1, 12)):
             if unknowns[element, b] >= 0:
-                value = divergence[element, a - 12, b] if a >= 12 else viscous[element, a % 6, b % 6]
+                value = (
+                    divergence[element, a - 12, b] if a >= 12 else viscous[element, a % 6, b % 6]
+                )
                 _add(panel, update, row, local[unknowns[element, b]], value)
 
 
@@ -155,7 +157,9 @@ def _eliminate(work: tuple, panel: np.ndarray, update: np.ndarray, velocities: i
     if not factor_columns(work, pressures + 8 * velocities, width - velocities, size - width, size):
         return False
     add_outer(work, -1, base + 8 * width, velocities, size - width, size, out, size - width)
-    add_outer(work, 1, pressures + 8 * width, width - velocities, size - width, size, out, size - width)
+    add_outer(
+        work, 1, pressures + 8 * width, width - velocities, size - width, size, out, size - width
+    )
     return True
 
 

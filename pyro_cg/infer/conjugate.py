@@ -21,9 +21,14 @@ class Encoder:
         self.sets, self.groups = layout.weight_set, layout.latent_group
         self.by_latent = np.ascontiguousarray(design.transpose(1, 0, 2))
         # Latents with the same weights and the same precision form a block.
-        pairs, self._block_first, self._block = np.unique([self.sets, self.groups], axis=1, return_index=True, return_inverse=True)
+        pairs, self._block_first, self._block = np.unique(
+            [self.sets, self.groups], axis=1, return_index=True, return_inverse=True
+        )
         self._block_set, self._block_group = pairs
-        rows = (design[:, self._block.ravel() == k].reshape(-1, design.shape[2]) for k in range(pairs.shape[1]))
+        rows = (
+            design[:, self._block.ravel() == k].reshape(-1, design.shape[2])
+            for k in range(pairs.shape[1])
+        )
         self._grams = np.array([block.T @ block for block in rows])
 
     def mean(self, state: State) -> np.ndarray:
@@ -55,7 +60,9 @@ class Encoder:
         squares = np.square(state.latent_mean - self.mean(state)).sum(axis=0)
         variances = np.bincount(self.groups, diagonals(state.latent_covariance).sum(axis=0))
         if state.latent_gain is None:
-            by_block = np.einsum("bfg,bfg->b", self._grams, state.weight_covariance[self._block_set])
+            by_block = np.einsum(
+                "bfg,bfg->b", self._grams, state.weight_covariance[self._block_set]
+            )
             variances += np.bincount(self._block_group, by_block)
         else:
             variances += np.bincount(self.groups, self.weight_variances(state))
@@ -65,9 +72,17 @@ class Encoder:
 
     def weight_variances(self, state: State) -> np.ndarray:
         """(latent,): the part of each residual's variance that the weights cause, over all samples."""
-        slope = self.by_latent if state.latent_gain is None else self.by_latent - state.latent_gain.swapaxes(0, 1)
+        slope = (
+            self.by_latent
+            if state.latent_gain is None
+            else self.by_latent - state.latent_gain.swapaxes(0, 1)
+        )
         covariance = state.weight_covariance
-        return np.einsum("knf,knf->k", slope @ (covariance[self.sets] if len(covariance) > 1 else covariance), slope)
+        return np.einsum(
+            "knf,knf->k",
+            slope @ (covariance[self.sets] if len(covariance) > 1 else covariance),
+            slope,
+        )
 
 
 def weight_moments(model: Model, state: State) -> tuple[int, np.ndarray, np.ndarray]:
@@ -100,32 +115,46 @@ def update_latent_precision(encoder: Encoder, state: State) -> State:
 def update_noise_precision(encoder: Encoder, state: State, squares: np.ndarray) -> State:
     """q(τ_cf), from the expected squared error (point,) summed over the samples."""
     prior = encoder.model.priors["noise_precision"]
-    return state._replace(noise_precision=gamma_posterior(prior, *noise_totals(encoder, state, squares)))
+    return state._replace(
+        noise_precision=gamma_posterior(prior, *noise_totals(encoder, state, squares))
+    )
 
 
 def noise_totals(encoder: Encoder, state: State, squares: np.ndarray) -> tuple[float, np.ndarray]:
     """For each noise precision: the tempered number of errors, and their tempered squares."""
     model = encoder.model
     by_group = squares.reshape(*model.layout.site_shapes["noise_precision"], -1)
-    count, total = model.power * len(model.inputs) * by_group.shape[1], model.power * by_group.sum(axis=1)
+    count, total = (
+        model.power * len(model.inputs) * by_group.shape[1],
+        model.power * by_group.sum(axis=1),
+    )
     if model.layout.shifted:
         count += len(model.inputs)
         total += (state.latent_mean[:, -1] ** 2 + state.latent_covariance[:, -1, -1]).sum()
         if state.latent_gain is not None:
-            total += (state.latent_gain[:, -1] @ state.weight_covariance[0] * state.latent_gain[:, -1]).sum()
+            total += (
+                state.latent_gain[:, -1] @ state.weight_covariance[0] * state.latent_gain[:, -1]
+            ).sum()
     return count, total
 
 
 def update_weights(encoder: Encoder, state: State) -> State:
     """q(θ). The mean field's means are solved for together: one by one they converge slowly."""
     gram = encoder.gram(state)
-    updated = solve_weights(state, gram, gram, encoder.projection(state), structured=encoder.structured)
+    updated = solve_weights(
+        state, gram, gram, encoder.projection(state), structured=encoder.structured
+    )
     # Once the latents follow the weights, the covariance depends on the likelihood too.
     return updated if state.latent_gain is None else state._replace(weight_mean=updated.weight_mean)
 
 
 def solve_weights(
-    state: State, gram: np.ndarray, curvature: np.ndarray, projection: np.ndarray, *, structured: bool
+    state: State,
+    gram: np.ndarray,
+    curvature: np.ndarray,
+    projection: np.ndarray,
+    *,
+    structured: bool,
 ) -> State:
     """Covariance (gram + γ)⁻¹ and mean (curvature + γ)⁻¹ projection, for each set of weights."""
     precision = np.broadcast_to(state.weight_precision.mean, projection.shape)
@@ -137,6 +166,8 @@ def solve_weights(
         inverse = np.linalg.inv(gram[block] + prior)
         covariance[block] = (inverse + inverse.swapaxes(1, 2)) / 2
     solved = np.linalg.solve(curvature[block] + prior, projection[:, active, None])
-    mean = (projection - (curvature[:, :, active] @ solved)[..., 0]) / (precision + diagonals(curvature))
+    mean = (projection - (curvature[:, :, active] @ solved)[..., 0]) / (
+        precision + diagonals(curvature)
+    )
     mean[:, active] = solved[..., 0]
     return state._replace(weight_mean=mean, weight_covariance=covariance)

@@ -1,7 +1,7 @@
 """The spatial correlation of the decoder's residuals, which sets the tempering power."""
 
 import numpy as np
-from scipy import fft, ndimage, signal
+from scipy import fft, signal
 
 
 def residual_correlation(residuals: np.ndarray) -> np.ndarray:
@@ -13,14 +13,12 @@ def residual_correlation(residuals: np.ndarray) -> np.ndarray:
 
 
 def tempering_power(correlation: np.ndarray) -> float:
-    """One over the number of grid points that carry one independent residual.
+    """The residuals' variance over the peak of their spectrum.
 
-    That number is the sum of the correlation. Only its central peak counts: the negative ring
-    around it comes from the fit, which has removed the longest waves.
+    White noise of that peak's height is at least as strong as the residuals at every wavelength,
+    so a likelihood tempered by this power claims no information that the data lacks.
     """
-    labels = ndimage.label(correlation > 0.05)[0]
-    peak = labels == labels[correlation.shape[0] // 2, correlation.shape[1] // 2]
-    return float(1 / correlation[peak].sum())
+    return float(min(1 / _spectrum(correlation, [2 * lags for lags in correlation.shape]).max(), 1))
 
 
 def correlated_noise(
@@ -29,14 +27,23 @@ def correlated_noise(
     """Stationary Gaussian fields (count, ny, nx) of variance 1 with about that correlation."""
     if correlation.size == 1:
         return rng.standard_normal((count, *shape))
-    size = [fft.next_fast_len(n + lags // 2 + 1) for n, lags in zip(shape, correlation.shape, strict=True)]
+    size = [
+        fft.next_fast_len(n + lags // 2 + 1)
+        for n, lags in zip(shape, correlation.shape, strict=True)
+    ]
+    spectrum = _spectrum(correlation, size)
+    gain = np.sqrt(spectrum / fft.irfft2(spectrum, size)[0, 0])
+    fields = np.empty((count, *shape))
+    for field in fields:
+        field[:] = fft.irfft2(gain * fft.rfft2(rng.standard_normal(size)), size)[
+            : shape[0], : shape[1]
+        ]
+    return fields
+
+
+def _spectrum(correlation: np.ndarray, size: list[int]) -> np.ndarray:
     wrapped = np.zeros(size)
     taper = np.outer(*(signal.windows.tukey(lags + 2)[1:-1] for lags in correlation.shape))
     wrapped[: correlation.shape[0], : correlation.shape[1]] = correlation * taper
     wrapped = np.roll(wrapped, [-(lags // 2) for lags in correlation.shape], axis=(0, 1))
-    spectrum = np.maximum(fft.rfft2(wrapped).real, 0)
-    gain = np.sqrt(spectrum / fft.irfft2(spectrum, size)[0, 0])
-    fields = np.empty((count, *shape))
-    for field in fields:
-        field[:] = fft.irfft2(gain * fft.rfft2(rng.standard_normal(size)), size)[: shape[0], : shape[1]]
-    return fields
+    return np.maximum(fft.rfft2(wrapped).real, 0)

@@ -41,14 +41,18 @@ def starting_values(model: Model) -> dict[str, Tensor]:
     return {site: torch.tensor(value) for site, value in values.items()}
 
 
-def posterior_draws(model: Model, inference: Inference, num_draws: int, seed: int) -> dict[str, Tensor]:
+def posterior_draws(
+    model: Model, inference: Inference, num_draws: int, seed: int
+) -> dict[str, Tensor]:
     """Draws (chain, draw, ...) of each latent site. Only a guide is asked for `num_draws`."""
     if isinstance(inference, MCMC):
         return {site: v.detach() for site, v in inference.get_samples(group_by_chain=True).items()}
     if isinstance(inference, Mapping):
         return {site: torch.as_tensor(values).detach()[None] for site, values in inference.items()}
     if not callable(inference):
-        raise InputError(f"cannot draw from a {type(inference).__name__}; give a guide, MCMC or draws")
+        raise InputError(
+            f"cannot draw from a {type(inference).__name__}; give a guide, MCMC or draws"
+        )
     return draw_sites(inference, num_draws, seed)
 
 

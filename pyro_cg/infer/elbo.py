@@ -23,9 +23,13 @@ def elbo(encoder: Encoder, state: State, squared_errors: np.ndarray) -> float:
     total = _entropy(state.weight_covariance).sum() + _entropy(state.latent_covariance).sum()
     for site, terms in layers.items():
         factor = getattr(state, site)
-        total += (_expected_log_normal(factor, *terms) - _divergence(factor, model.priors[site])).sum()
+        total += (
+            _expected_log_normal(factor, *terms) - _divergence(factor, model.priors[site])
+        ).sum()
     scale = model.inputs.noise_scale
-    return float(total - model.power * np.log(scale).sum() * (len(squared_errors) // scale.shape[1]))
+    return float(
+        total - model.power * np.log(scale).sum() * (len(squared_errors) // scale.shape[1])
+    )
 
 
 def cell_scores(encoder: Encoder, state: State) -> np.ndarray:
@@ -36,7 +40,9 @@ def cell_scores(encoder: Encoder, state: State) -> np.ndarray:
     model, recipe = encoder.model, encoder.model.layout.recipe
     cells = len(model.layout.partition)
     variances = diagonals(state.latent_covariance)[:, :cells]
-    squares = (np.square(state.latent_mean - encoder.mean(state))[:, :cells] + variances).sum(axis=0)
+    squares = (np.square(state.latent_mean - encoder.mean(state))[:, :cells] + variances).sum(
+        axis=0
+    )
     squares += encoder.weight_variances(state)[:cells]
     precision = Gamma(*(values[encoder.groups[:cells]] for values in state.latent_precision))
     scores = _expected_log_normal(precision, len(variances), squares)
@@ -48,7 +54,9 @@ def cell_scores(encoder: Encoder, state: State) -> np.ndarray:
     return scores
 
 
-def _expected_log_normal(precision: Gamma, count: float | np.ndarray, squares: np.ndarray) -> np.ndarray:
+def _expected_log_normal(
+    precision: Gamma, count: float | np.ndarray, squares: np.ndarray
+) -> np.ndarray:
     log_precision = digamma(precision.shape) - np.log(precision.rate)
     return (count * (log_precision - _LOG_2PI) - precision.mean * squares) / 2
 

@@ -42,10 +42,14 @@ def improve(encoder: Encoder, state: State, quadratic: Quadratic) -> State:
             joint, projection = gram, encoder.projection(state._replace(latent_mean=mean))
         for _ in range(_ARD_STEPS):
             state = solve_weights(state, gram, joint, projection, structured=encoder.structured)
-            state = _mackay(encoder, state, "weight_precision", *weight_moments(encoder.model, state))
+            state = _mackay(
+                encoder, state, "weight_precision", *weight_moments(encoder.model, state)
+            )
         state = solve_weights(state, gram, joint, projection, structured=encoder.structured)
 
-        state = state._replace(latent_mean=_apply(inverse, linear + precision * encoder.mean(state)))
+        state = state._replace(
+            latent_mean=_apply(inverse, linear + precision * encoder.mean(state))
+        )
         if remaining:
             state = _mackay(encoder, state, "latent_precision", *encoder.residuals(state))
     return state

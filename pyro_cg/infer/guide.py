@@ -37,9 +37,13 @@ class Guide(torch.nn.Module):
     def __init__(self, model: Model, *, structured: bool | None = None) -> None:
         super().__init__()
         if model.weight_prior is not None:
-            raise InputError("a weight prior of your own is not conjugate; use an autoguide or NUTS")
+            raise InputError(
+                "a weight prior of your own is not conjugate; use an autoguide or NUTS"
+            )
         self.model = model
-        self.structured = model.layout.recipe.guide == "structured" if structured is None else structured
+        self.structured = (
+            model.layout.recipe.guide == "structured" if structured is None else structured
+        )
         self.history, self.converged = np.empty(0), False
         self._encoder = conjugate.Encoder(model, structured=self.structured)
         self._likelihood, self._updates = Likelihood(model), 0
@@ -49,7 +53,9 @@ class Guide(torch.nn.Module):
         self.latent_mean = torch.nn.Parameter(torch.zeros(count, size, dtype=torch.float64))
         self.latent_log_scale = torch.nn.Parameter(torch.zeros(count, size, dtype=torch.float64))
         if self.structured:
-            self.latent_shear = torch.nn.Parameter(torch.zeros(count, size, size, dtype=torch.float64))
+            self.latent_shear = torch.nn.Parameter(
+                torch.zeros(count, size, size, dtype=torch.float64)
+            )
         self._set_state(initial_state(model))
 
     def forward(self, subsample_size: int | None = None, observe: bool = True) -> dict[str, Tensor]:
@@ -63,8 +69,13 @@ class Guide(torch.nn.Module):
         with plate("weight_sets"):
             if not tied:
                 draws["weight_precision"] = self._precision("weight_precision", event_dims=1)
-            draws["weights"] = pyro.sample("weights", self._gaussian(self.weight_mean, self.weight_root))
-        for site, name in (("latent_precision", "latent_groups"), ("noise_precision", "noise_groups")):
+            draws["weights"] = pyro.sample(
+                "weights", self._gaussian(self.weight_mean, self.weight_root)
+            )
+        for site, name in (
+            ("latent_precision", "latent_groups"),
+            ("noise_precision", "noise_groups"),
+        ):
             with plate(name):
                 draws[site] = self._precision(site, event_dims=0)
         with plate("samples", subsample_size) as chosen:
@@ -79,7 +90,12 @@ class Guide(torch.nn.Module):
     def fit(self, *, max_sweeps: int = 300, seed: int = 0, progress: bool = False) -> "Guide":
         """Train by Gauss-Newton steps, from the current state, until the ELBO levels off."""
         state, self.history, self.converged = train(
-            self.model, self.state, structured=self.structured, max_sweeps=max_sweeps, seed=seed, progress=progress
+            self.model,
+            self.state,
+            structured=self.structured,
+            max_sweeps=max_sweeps,
+            seed=seed,
+            progress=progress,
         )
         self._set_state(state)
         return self
@@ -96,15 +112,21 @@ class Guide(torch.nn.Module):
                 weight = self.model.power * state.noise_precision.mean.mean()
                 state = couple(encoder, state, weight * quadratic.curvature)
             else:
-                state = conjugate.update_noise_precision(encoder, state, self._likelihood.squared_errors(state))
-            state = conjugate.update_weight_precision(encoder, conjugate.update_weights(encoder, state))
+                state = conjugate.update_noise_precision(
+                    encoder, state, self._likelihood.squared_errors(state)
+                )
+            state = conjugate.update_weight_precision(
+                encoder, conjugate.update_weights(encoder, state)
+            )
             self._set_conjugate(conjugate.update_latent_precision(encoder, state))
 
     def elbo(self, *, num_draws: int = 64, seed: int = 0) -> float:
         """The full ELBO: in closed form, but for the coarse solve, which is averaged over draws."""
         with single_threaded():
             state = self.state
-            squares = Likelihood(self.model, num_draws=max(num_draws, 2), seed=seed).squared_errors(state)
+            squares = Likelihood(self.model, num_draws=max(num_draws, 2), seed=seed).squared_errors(
+                state
+            )
             return elbo(self._encoder, state, squares)
 
     @property
@@ -125,9 +147,14 @@ class Guide(torch.nn.Module):
         for site in _PRECISIONS:
             self.register_buffer(site, torch.from_numpy(np.array(getattr(state, site))))
         root = torch.from_numpy(np.linalg.cholesky(state.weight_covariance))
-        self.register_buffer("latent_gain", None if state.latent_gain is None else torch.from_numpy(state.latent_gain))
+        self.register_buffer(
+            "latent_gain",
+            None if state.latent_gain is None else torch.from_numpy(state.latent_gain),
+        )
         self.register_buffer("weight_mean", torch.from_numpy(state.weight_mean))
-        self.register_buffer("weight_root", root if self.structured else root.diagonal(0, -2, -1).clone())
+        self.register_buffer(
+            "weight_root", root if self.structured else root.diagonal(0, -2, -1).clone()
+        )
 
     def _set_state(self, state: State) -> None:
         self._set_conjugate(state)

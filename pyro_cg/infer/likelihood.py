@@ -40,9 +40,14 @@ class Likelihood:
 
     def squared_errors(self, state: State) -> np.ndarray:
         """The expected squared error (point,) in units of the noise scale, summed over samples."""
-        total, root = np.zeros(self.model.observed.shape[1]), np.linalg.cholesky(state.latent_marginal)
+        total, root = (
+            np.zeros(self.model.observed.shape[1]),
+            np.linalg.cholesky(state.latent_marginal),
+        )
         for samples in self._chunks():
-            nodal = self._solve(samples, torch.from_numpy(state.latent_mean[samples]), root[samples])
+            nodal = self._solve(
+                samples, torch.from_numpy(state.latent_mean[samples]), root[samples]
+            )
             total += self._squares_of_draws(samples, nodal.detach().numpy())
         return total
 
@@ -63,10 +68,16 @@ class Likelihood:
         """The squared errors, and the untempered quadratic per unit of mean noise precision."""
         self._prepare(state.noise_precision.mean / state.noise_precision.mean.mean())
         squares = np.zeros(self.model.observed.shape[1])
-        gradient, curvature = np.empty_like(state.latent_mean), np.empty_like(state.latent_covariance)
+        gradient, curvature = (
+            np.empty_like(state.latent_mean),
+            np.empty_like(state.latent_covariance),
+        )
         covariance, linear = state.latent_marginal, self._coarse.nearly_linear
         for samples in self._chunks():
-            mean, root = torch.from_numpy(state.latent_mean[samples]), np.linalg.cholesky(covariance[samples])
+            mean, root = (
+                torch.from_numpy(state.latent_mean[samples]),
+                np.linalg.cholesky(covariance[samples]),
+            )
             nodal, jacobians = (part.numpy() for part in self._coarse.linearise(mean, samples))
             for k, n in enumerate(samples):
                 gram, load = self._normal_equations[n]
@@ -82,7 +93,9 @@ class Likelihood:
             # A latent's column of the Jacobian is roughly proportional to its exponential.
             # Averaging over q adds curvature, without which weakly determined directions run away.
             curvature *= np.exp(np.minimum(covariance, 1))
-        return squares, Quadratic(gradient + np.einsum("nkl,nl->nk", curvature, state.latent_mean), curvature)
+        return squares, Quadratic(
+            gradient + np.einsum("nkl,nl->nk", curvature, state.latent_mean), curvature
+        )
 
     def _chunks(self) -> list[np.ndarray]:
         """A few samples at a time, so that memory does not grow with their number."""
@@ -94,7 +107,9 @@ class Likelihood:
         spread = root @ self._noise[:, samples].transpose(1, 2, 0)
         return self._coarse.solve(mean + torch.from_numpy(spread.transpose(2, 0, 1)), samples)
 
-    def _average(self, samples: np.ndarray, mean: torch.Tensor, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _average(
+        self, samples: np.ndarray, mean: torch.Tensor, root: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The squared errors and the gradient, over the draws."""
         with torch.enable_grad():
             nodal = self._solve(samples, mean.requires_grad_(), root)
@@ -112,7 +127,9 @@ class Likelihood:
 
     def _squares(self, sample: int, centre: np.ndarray, root: np.ndarray) -> np.ndarray:
         mean, variance = field_moments(self._coarse.interpolation(sample), centre, root)
-        return ((self.model.observed[sample] - mean) ** 2 + variance) / self.model.inputs.noise_scale[sample] ** 2
+        return (
+            (self.model.observed[sample] - mean) ** 2 + variance
+        ) / self.model.inputs.noise_scale[sample] ** 2
 
     def _prepare(self, pattern: np.ndarray) -> None:
         """Wᵀ T W and Wᵀ T u, through which alone the latents see the data."""

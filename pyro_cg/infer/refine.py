@@ -34,9 +34,13 @@ def refine(
     structured = model.layout.recipe.guide == "structured"
     for _ in range(num_splits):
         partition = model.layout.partition
-        divisible = (np.rint(partition.sizes * model.layout.recipe.num_elements) % 2 == 0).all(axis=1)
+        divisible = (np.rint(partition.sizes * model.layout.recipe.num_elements) % 2 == 0).all(
+            axis=1
+        )
         if not divisible.any():
-            message = f"stopped after {len(splits)} splits: no cell can be halved along element edges"
+            message = (
+                f"stopped after {len(splits)} splits: no cell can be halved along element edges"
+            )
             warnings.warn(message, InputWarning, stacklevel=2)
             break
         scores = cell_scores(Encoder(model, structured=structured), training.state)
@@ -59,7 +63,9 @@ def _split(model: Model, state: State, cell: int) -> tuple[Model, State]:
     """The quarters start from their parent's values."""
     old, coarse = model.layout, model.inputs.coarse
     pressure = np.insert(model.observed, 0, 0.0, axis=1).reshape(-1, *old.shape)
-    layout, inputs = Layout.for_training(old.recipe, old.partition.split(cell), coarse.media, coarse.flows, pressure)
+    layout, inputs = Layout.for_training(
+        old.recipe, old.partition.split(cell), coarse.media, coarse.flows, pressure
+    )
     finer = replace(model, layout=layout, inputs=inputs)
     cells, latents = len(old.partition), len(old.latent_names)
     parent = np.array([*np.delete(np.arange(cells), cell), *[cell] * 4, *range(cells, latents)])
@@ -72,5 +78,7 @@ def _split(model: Model, state: State, cell: int) -> tuple[Model, State]:
         latent_precision=Gamma(*(values[groups] for values in state.latent_precision)),
         noise_precision=state.noise_precision,
         latent_mean=state.latent_mean[:, parent],
-        latent_covariance=diagonal_matrices(1 / diagonals(np.linalg.inv(state.latent_covariance))[:, parent]),
+        latent_covariance=diagonal_matrices(
+            1 / diagonals(np.linalg.inv(state.latent_covariance))[:, parent]
+        ),
     )

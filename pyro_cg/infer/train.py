@@ -17,12 +17,11 @@ from pyro_cg.infer.state import State, initial_state
 from pyro_cg.model.generative import Model
 from pyro_cg.threads import single_threaded
 
-_TOLERANCE = 0.02  # nats over three sweeps, for each sample and for 25 more
+_TOLERANCE = 0.002  # nats over three sweeps, for each latent variable
 _SLOWEST = 0.1  # the shortest natural-gradient step
-_PILOT_POINTS, _PILOT_SWEEPS = 100, 6
-# However short the residuals' correlation, a sample counts for no more independent points than
-# this. Their long, faint tails do not show in the correlation but do add up.
-_MOST_POINTS = 300
+# The pilot fit counts a sample as so many independent points, and runs so many sweeps. Its
+# residuals must be the coarse model's own error, so a sharper model needs a sharper pilot.
+_PILOT, _SHARP_PILOT = (40, 6), (200, 12)
 _CORRELATION_SAMPLES, _CORRELATION_DRAWS = 16, 32
 
 
@@ -46,7 +45,13 @@ def train(
     """Maximise the ELBO by Gauss-Newton sweeps until it levels off."""
     with single_threaded(), tqdm(desc="fit", unit=" sweeps", disable=not progress) as bar:
         state = initial_state(model) if state is None else state
-        result = _sweep(Encoder(model, structured=structured), Likelihood(model, seed=seed), state, max_sweeps, bar)
+        result = _sweep(
+            Encoder(model, structured=structured),
+            Likelihood(model, seed=seed),
+            state,
+            max_sweeps,
+            bar,
+        )
     if not result.converged:
         message = f"the ELBO was still changing after {max_sweeps} sweeps"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -58,28 +63,36 @@ def temper(model: Model, *, seed: int = 0) -> tuple[Model, State | None]:
     recipe = model.layout.recipe
     if not isinstance(recipe.power, str):
         return replace(model, power=float(recipe.power)), None
-    points = model.observed.shape[1]
+    points, sweeps = _SHARP_PILOT if model.inputs.coarse.nearly_linear else _PILOT
     with single_threaded():
-        pilot = replace(model, power=min(_PILOT_POINTS / points, 1.0))
+        pilot = replace(model, power=min(points / model.observed.shape[1], 1.0))
         encoder = Encoder(pilot, structured=recipe.guide == "structured")
-        state = _sweep(encoder, Likelihood(pilot, seed=seed), initial_state(pilot), _PILOT_SWEEPS, tqdm(disable=True)).state
+        state = _sweep(
+            encoder, Likelihood(pilot, seed=seed), initial_state(pilot), sweeps, tqdm(disable=True)
+        ).state
         power = tempering_power(noise_correlation(model, latent_draws(state)))
-    return replace(model, power=min(power, _MOST_POINTS / points)), state
+    return replace(model, power=power), state
 
 
 def noise_correlation(model: Model, latent: np.ndarray) -> np.ndarray:
     """The spatial correlation of the training residuals, from draws (draw, sample, latent)."""
-    return residual_correlation(Likelihood(model).residuals(latent[:_CORRELATION_DRAWS, :_CORRELATION_SAMPLES]))
+    return residual_correlation(
+        Likelihood(model).residuals(latent[:_CORRELATION_DRAWS, :_CORRELATION_SAMPLES])
+    )
 
 
 def latent_draws(state: State) -> np.ndarray:
     """As many draws of the latents as `noise_correlation` uses."""
-    mean, covariance = (v[:_CORRELATION_SAMPLES] for v in (state.latent_mean, state.latent_marginal))
+    mean, covariance = (
+        v[:_CORRELATION_SAMPLES] for v in (state.latent_mean, state.latent_marginal)
+    )
     noise = antithetic_normals(_CORRELATION_DRAWS, mean.shape, 0)
     return mean + np.einsum("nkl,snl->snk", np.linalg.cholesky(covariance), noise)
 
 
-def _sweep(encoder: Encoder, likelihood: Likelihood, state: State, max_sweeps: int, bar: tqdm) -> Training:
+def _sweep(
+    encoder: Encoder, likelihood: Likelihood, state: State, max_sweeps: int, bar: tqdm
+) -> Training:
     model, count, history = encoder.model, len(state.latent_mean), []
     rate, previous = np.ones(count), np.zeros_like(state.latent_mean)
     quadratic = Quadratic(previous, np.zeros_like(state.latent_covariance))
@@ -91,7 +104,9 @@ def _sweep(encoder: Encoder, likelihood: Likelihood, state: State, max_sweeps: i
             raise SolverError("the ELBO is not finite; check the scale of the pressures")
         bar.set_postfix_str(f"ELBO {history[-1]:.1f}", refresh=False)
         bar.update()
-        converged = len(history) > 3 and np.ptp(history[-4:]) < _TOLERANCE * (count + 25)
+        converged = (
+            len(history) > 3 and np.ptp(history[-4:]) < 0.5 + _TOLERANCE * state.latent_mean.size
+        )
         if converged or len(history) >= max_sweeps:
             return Training(state, np.array(history), bool(converged))
 
@@ -101,10 +116,14 @@ def _sweep(encoder: Encoder, likelihood: Likelihood, state: State, max_sweeps: i
         weight = model.power * state.noise_precision.mean.mean()
         quadratic = Quadratic(
             (1 - rate[:, None]) * quadratic.linear + rate[:, None] * weight * latest.linear,
-            (1 - rate[:, None, None]) * quadratic.curvature + rate[:, None, None] * weight * latest.curvature,
+            (1 - rate[:, None, None]) * quadratic.curvature
+            + rate[:, None, None] * weight * latest.curvature,
         )
         before, state = state, improve(encoder, state, quadratic)
         # A sample whose step turns back has overshot, and takes shorter ones from then on.
         step = state.latent_mean - before.latent_mean
         turned = (step * previous).sum(axis=1) < -0.3 * (previous**2).sum(axis=1)
-        rate, previous = np.where(turned, np.maximum(0.6 * rate, _SLOWEST), np.minimum(1.1 * rate, 1)), step
+        rate, previous = (
+            np.where(turned, np.maximum(0.6 * rate, _SLOWEST), np.minimum(1.1 * rate, 1)),
+            step,
+        )

@@ -34,7 +34,10 @@ class PoreImage:
         if not spanning:
             blocked = [
                 name
-                for name, joined in (("left to right", left & right), ("bottom to top", bottom & top))
+                for name, joined in (
+                    ("left to right", left & right),
+                    ("bottom to top", bottom & top),
+                )
                 if not joined
             ]
             raise InputError(

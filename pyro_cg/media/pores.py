@@ -35,7 +35,13 @@ class PoreGeometry:
         left, side = np.nonzero(neighbours > np.arange(len(corners))[:, None])
         right = neighbours[left, side]
         facing = (neighbours[right] == left[:, None]).argmax(axis=1)
-        return cls(disks, corners, neighbours, np.column_stack([left, right]), np.column_stack([side, facing]))
+        return cls(
+            disks,
+            corners,
+            neighbours,
+            np.column_stack([left, right]),
+            np.column_stack([side, facing]),
+        )
 
     @cached_property
     def side_ends(self) -> tuple[np.ndarray, np.ndarray]:
@@ -87,7 +93,9 @@ class PoreGeometry:
     def wall_ends(self) -> np.ndarray:
         """(throats,): the end that is a wall point, or -1."""
         first, second = self.ends
-        return np.where(self.disks[first, 2] == 0, first, np.where(self.disks[second, 2] == 0, second, -1))
+        return np.where(
+            self.disks[first, 2] == 0, first, np.where(self.disks[second, 2] == 0, second, -1)
+        )
 
     @cached_property
     def wall_tangents(self) -> np.ndarray:
@@ -130,6 +138,9 @@ def _wall_points(disks: np.ndarray) -> np.ndarray:
         for k in range(len(feet) - 1):
             count = int(abs(feet[k + 1] - feet[k]) / spacing) + 1
             for step in range(count):
-                position, level = feet[k] + (feet[k + 1] - feet[k]) * step / count, 1.0 * (wall in (1, 2))
+                position, level = (
+                    feet[k] + (feet[k + 1] - feet[k]) * step / count,
+                    1.0 * (wall in (1, 2)),
+                )
                 points.append((level, position, 0.0) if wall % 2 else (position, level, 0.0))
     return np.array(points)

@@ -18,7 +18,9 @@ def interpolate(coarse: CoarseModel, nodal: Tensor, samples: np.ndarray) -> Tens
     return field.reshape(*nodal.shape[:-1], -1)
 
 
-def field_moments(matrix: csr_array, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def field_moments(
+    matrix: csr_array, mean: np.ndarray, root: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Mean and variance (points,) of a field whose nodal covariance is `root` @ `root`.T."""
     root = np.ascontiguousarray(root)
     variance = _squared_rows(matrix.indptr, matrix.indices, matrix.data, root)
@@ -26,7 +28,9 @@ def field_moments(matrix: csr_array, mean: np.ndarray, root: np.ndarray) -> tupl
 
 
 @njit(cache=True, fastmath=True)
-def _squared_rows(start: np.ndarray, column: np.ndarray, weight: np.ndarray, root: np.ndarray) -> np.ndarray:
+def _squared_rows(
+    start: np.ndarray, column: np.ndarray, weight: np.ndarray, root: np.ndarray
+) -> np.ndarray:
     result, row = np.zeros(len(start) - 1), np.zeros(root.shape[1])
     for i in range(len(result)):
         for entry in range(start[i], start[i + 1]):

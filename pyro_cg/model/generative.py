@@ -59,9 +59,13 @@ class Model:
         layout, inputs, priors = self.layout, self.inputs, self.priors
         weights = (self.weight_prior or self._ard_weights)(layout.site_shapes["weights"])
         with self.plate("latent_groups"):
-            latent_precision = pyro.sample("latent_precision", priors["latent_precision"].distribution())
+            latent_precision = pyro.sample(
+                "latent_precision", priors["latent_precision"].distribution()
+            )
         with self.plate("noise_groups"):
-            noise_precision = pyro.sample("noise_precision", priors["noise_precision"].distribution())
+            noise_precision = pyro.sample(
+                "noise_precision", priors["noise_precision"].distribution()
+            )
 
         with self.plate("samples", subsample_size) as chosen:
             samples = chosen.numpy()
@@ -74,7 +78,10 @@ class Model:
             nodal = inputs.coarse.solve(log_permeability, samples)
 
             mean = interpolate(inputs.coarse, nodal, samples)
-            noise = torch.from_numpy(inputs.noise_scale[samples]) * noise_precision[..., None, :].rsqrt()
+            noise = (
+                torch.from_numpy(inputs.noise_scale[samples])
+                * noise_precision[..., None, :].rsqrt()
+            )
             known = observe and inputs.pressure is not None
             with pyro.poutine.scale(scale=self.power if known else 1.0):
                 return pyro.sample(
@@ -103,8 +110,12 @@ class Model:
 
     def encode(self, weights: Tensor, samples: np.ndarray) -> Tensor:
         """The latents' mean (..., sample, latent) for weights (..., set, feature)."""
-        design, offset = (torch.from_numpy(a[samples]) for a in (self.inputs.design, self.inputs.offset))
-        return offset + torch.einsum("nkf,...kf->...nk", design, weights[..., self.layout.weight_set, :])
+        design, offset = (
+            torch.from_numpy(a[samples]) for a in (self.inputs.design, self.inputs.offset)
+        )
+        return offset + torch.einsum(
+            "nkf,...kf->...nk", design, weights[..., self.layout.weight_set, :]
+        )
 
     def plate(self, name: str, subsample_size: int | None = None) -> Any:
         """One of the plates: features, weight_sets, latent_groups, noise_groups or samples."""
@@ -127,7 +138,9 @@ class Model:
         samples = read_samples(data, flow=flow)
         flows, pressure = flows_and_pressures(samples, flow, seed, self.layout.shape)
         inputs = self.layout.inputs([sample.medium for sample in samples], flows)
-        return replace(self, inputs=replace(inputs, pressure=pressure.reshape(len(flows), -1)[:, 1:]))
+        return replace(
+            self, inputs=replace(inputs, pressure=pressure.reshape(len(flows), -1)[:, 1:])
+        )
 
     @property
     def observed(self) -> np.ndarray:
@@ -140,7 +153,9 @@ class Model:
     def priors(self) -> dict[str, Gamma]:
         """The Gamma prior of each precision site."""
         layout = self.layout
-        parameters = dict.fromkeys(("weight_precision", "latent_precision", "noise_precision"), (1e-10, 1e-10))
+        parameters = dict.fromkeys(
+            ("weight_precision", "latent_precision", "noise_precision"), (1e-10, 1e-10)
+        )
         if layout.recipe.prior == "proper":
             # All features together move a log permeability by about 1, its residual is about 0.2,
             # and the noise is about 3 % of the pressure.

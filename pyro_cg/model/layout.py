@@ -62,10 +62,14 @@ class Layout:
     ) -> tuple["Layout", Inputs]:
         """The layout that suits pressures (sample, ny, nx), and the inputs that hold them."""
         features = tuple(recipe.features)
-        raw = design_array(tqdm(media, "features", disable=not (progress and features)), partition, features)
+        raw = design_array(
+            tqdm(media, "features", disable=not (progress and features)), partition, features
+        )
         # A feature that a medium does not have (NaN) counts as its mean, here and in prediction.
         known = ~np.isnan(raw)
-        raw = np.where(known, raw, np.nansum(raw, axis=(0, 1)) / np.maximum(known.sum(axis=(0, 1)), 1))
+        raw = np.where(
+            known, raw, np.nansum(raw, axis=(0, 1)) / np.maximum(known.sum(axis=(0, 1)), 1)
+        )
         centre, spread = raw.mean(axis=(0, 1)), raw.std(axis=(0, 1))
         # A feature that never varied says nothing, and must not act on new media either.
         spread[spread <= 1e-10 * abs(centre)] = np.inf
@@ -74,7 +78,9 @@ class Layout:
         # Many features have long tails, and the permeability is exponential in them.
         bounds = np.array([raw.min(axis=(0, 1)), raw.max(axis=(0, 1))])
         bounds += np.outer([-1, 1], raw.std(axis=(0, 1)))
-        layout = cls(recipe, partition, (pressure.shape[1], pressure.shape[2]), centre, spread, bounds)
+        layout = cls(
+            recipe, partition, (pressure.shape[1], pressure.shape[2]), centre, spread, bounds
+        )
         observed = pressure.reshape(len(media), -1)[:, 1:].copy()
         inputs = replace(layout._assemble(media, flows, raw), pressure=observed)
 
@@ -88,7 +94,9 @@ class Layout:
     ) -> Inputs:
         """Inputs for new media. Cell features outside the mask `needed` are not computed."""
         features: tuple[Feature, ...] = tuple(self.recipe.features)
-        columns = np.arange(len(features)) if needed is None else np.flatnonzero(needed[: len(features)])
+        columns = (
+            np.arange(len(features)) if needed is None else np.flatnonzero(needed[: len(features)])
+        )
         raw = np.tile(self.centre, (len(media), len(self.partition), 1))
         raw[..., columns] = design_array(media, self.partition, [features[k] for k in columns])
         return self._assemble(media, flows, raw)
@@ -146,7 +154,9 @@ class Layout:
         recipe, (count, cells, features) = self.recipe, raw.shape
         coarse = self._coarse_model(media, flows)
         design = np.zeros((count, len(self.latent_names), len(self.feature_names)))
-        design[:, :cells, :features] = np.nan_to_num(raw.clip(*self.bounds) - self.centre) / self.spread
+        design[:, :cells, :features] = (
+            np.nan_to_num(raw.clip(*self.bounds) - self.centre) / self.spread
+        )
         design[:, cells : cells + len(self._throats), features:] = np.eye(len(self._throats))
         offset = np.zeros(design.shape[:2])
         offset[:, :cells] = self.level

@@ -32,7 +32,13 @@ class Recipe:
     coarse: str | type[CoarseModel] = "darcy"
     cells: int = 8
     elements: int = 16
-    features: Iterable[Feature] = ("constant", "pore_fraction", "interface", "log_radius_moment_0.2", "subcell")
+    features: Iterable[Feature] = (
+        "constant",
+        "pore_fraction",
+        "interface",
+        "log_radius_moment_0.2",
+        "subcell",
+    )
     throat_features: Iterable[str] = ()
     baseline: bool = True
     weights: str = "shared"
@@ -54,11 +60,19 @@ class Recipe:
                 raise InputError(f"{key} is {value!r}; give a whole number from 1 to {largest}")
         if not isinstance(self.baseline, bool):
             raise InputError(f"baseline is {self.baseline!r}; give true or false")
-        if self.power != "auto" and not (isinstance(self.power, int | float) and 0 < self.power <= 1):
+        if self.power != "auto" and not (
+            isinstance(self.power, int | float) and 0 < self.power <= 1
+        ):
             raise InputError(f"power is {self.power!r}; give 'auto' or a number in (0, 1]")
-        if not all(isinstance(v, Iterable) or callable(v) for v in (self.features, self.throat_features)):
+        if not all(
+            isinstance(v, Iterable) or callable(v) for v in (self.features, self.throat_features)
+        ):
             raise InputError("features and throat_features must be lists of names")
-        throats = [self.throat_features] if isinstance(self.throat_features, str) else self.throat_features
+        throats = (
+            [self.throat_features]
+            if isinstance(self.throat_features, str)
+            else self.throat_features
+        )
         names = [check_name(name, [*THROAT_FEATURES, "all"], "throat feature") for name in throats]
         throats = THROAT_FEATURES if "all" in names else tuple(dict.fromkeys(names))
         object.__setattr__(self, "throat_features", throats)

@@ -22,7 +22,9 @@ def describe(media: Sequence[Medium], flows: np.ndarray) -> np.ndarray:
     return np.column_stack([ratio, radius, mean_speed(flows)])
 
 
-def warn_if_far(names: Sequence[str], values: np.ndarray, seen: np.ndarray, *, any_flow: bool) -> None:
+def warn_if_far(
+    names: Sequence[str], values: np.ndarray, seen: np.ndarray, *, any_flow: bool
+) -> None:
     """Warn once if `values` leave the training range `seen` (2, 3)."""
     far = (values < seen[0] / _MARGINS) | (values > seen[1] * _MARGINS)
     far[:, 2] &= not any_flow

@@ -51,10 +51,14 @@ def fit(
         settings: changes to the recipe, such as `cells=4` or `features=["local", my_function]`.
     """
     with single_threaded():
-        program, pilot = _prepare(data, as_recipe(model, **settings), flow, first, refine, seed, progress)
+        program, pilot = _prepare(
+            data, as_recipe(model, **settings), flow, first, refine, seed, progress
+        )
         structured = program.layout.recipe.guide == "structured"
         training = train(program, pilot, structured=structured, seed=seed, progress=progress)
-        program, training, splits = refine_cells(program, training, refine, seed=seed, progress=progress)
+        program, training, splits = refine_cells(
+            program, training, refine, seed=seed, progress=progress
+        )
         return from_training(program, training, splits=splits)
 
 
@@ -77,11 +81,18 @@ def build_model(
     return replace(program, weight_prior=weight_prior)
 
 
-def to_surrogate(model: Model, inference: Inference, *, num_draws: int = 500, seed: int = 0) -> Surrogate:
+def to_surrogate(
+    model: Model, inference: Inference, *, num_draws: int = 500, seed: int = 0
+) -> Surrogate:
     """A surrogate from a trained guide of any kind, an MCMC run, or a dictionary of draws."""
     if isinstance(inference, Guide):
-        return from_training(model, Training(inference.state, inference.history, inference.converged))
-    draws = {site: values.flatten(0, 1).numpy() for site, values in posterior_draws(model, inference, num_draws, seed).items()}
+        return from_training(
+            model, Training(inference.state, inference.history, inference.converged)
+        )
+    draws = {
+        site: values.flatten(0, 1).numpy()
+        for site, values in posterior_draws(model, inference, num_draws, seed).items()
+    }
     if "log_permeability" not in draws:
         raise InputError("the draws need the site 'log_permeability'")
     posterior = Posterior.from_draws(model.layout, draws)
@@ -97,7 +108,9 @@ def from_training(model: Model, training: Training, **record: Any) -> Surrogate:
     return _surrogate(model, posterior, latent_draws(training.state), record)
 
 
-def _surrogate(model: Model, posterior: Posterior, latent: np.ndarray, record: Mapping[str, Any]) -> Surrogate:
+def _surrogate(
+    model: Model, posterior: Posterior, latent: np.ndarray, record: Mapping[str, Any]
+) -> Surrogate:
     scaled = model.layout.recipe.noise == "scaled"
     seen = describe(model.inputs.coarse.media, model.inputs.coarse.flows)
     return Surrogate(
@@ -110,13 +123,21 @@ def _surrogate(model: Model, posterior: Posterior, latent: np.ndarray, record: M
 
 
 def _prepare(
-    data: DataLike, recipe: Recipe, flow: FlowLike, first: int | None, splits: int, seed: int, progress: bool
+    data: DataLike,
+    recipe: Recipe,
+    flow: FlowLike,
+    first: int | None,
+    splits: int,
+    seed: int,
+    progress: bool,
 ) -> tuple[Model, State | None]:
     if splits < 0 or seed < 0:
         raise InputError("the number of splits and the seed cannot be negative")
     samples = read_samples(data, first=first, flow=flow)
     if len(samples) < 2:
-        raise InputError(f"{samples[0].name}: 1 sample is too few; a fit needs at least 2, so simulate more")
+        raise InputError(
+            f"{samples[0].name}: 1 sample is too few; a fit needs at least 2, so simulate more"
+        )
     flows, pressure = flows_and_pressures(samples, flow, seed)
     for sample, field in zip(samples, pressure, strict=True):
         with naming(sample.name):
@@ -125,4 +146,7 @@ def _prepare(
             if not field.any():
                 raise InputError("its pressure is zero everywhere; remove the sample")
     media, partition = [sample.medium for sample in samples], Partition.uniform(recipe.cells)
-    return temper(Model(*Layout.for_training(recipe, partition, media, flows, pressure, progress=progress)), seed=seed)
+    return temper(
+        Model(*Layout.for_training(recipe, partition, media, flows, pressure, progress=progress)),
+        seed=seed,
+    )

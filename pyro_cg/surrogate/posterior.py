@@ -36,7 +36,10 @@ class Posterior(NamedTuple):
         acts_on = np.count_nonzero(encoder.by_latent, axis=(0, 1))
         kept = (determined.max(axis=0) > _DETERMINED) & (effect > _NEGLIGIBLE**2 * acts_on)
         # The rest are fixed at zero, not averaged out: collinear weights offset each other.
-        precision, block = np.linalg.inv(state.weight_covariance), (slice(None), *np.ix_(kept, kept))
+        precision, block = (
+            np.linalg.inv(state.weight_covariance),
+            (slice(None), *np.ix_(kept, kept)),
+        )
         mean, covariance = np.zeros_like(state.weight_mean), np.zeros_like(precision)
         covariance[block] = np.linalg.inv(precision[block])
         pull = precision[:, kept][:, :, ~kept] @ state.weight_mean[:, ~kept, None]
@@ -63,7 +66,9 @@ class Posterior(NamedTuple):
         root = matrix_root(self.weight_covariance[:, self.kept][:, :, self.kept])
         weights = np.zeros((count, *self.weight_mean.shape))
         noise = rng.standard_normal((count, *root.shape[:2]))
-        weights[..., self.kept] = self.weight_mean[:, self.kept] + np.einsum("sfg,nsg->nsf", root, noise)
+        weights[..., self.kept] = self.weight_mean[:, self.kept] + np.einsum(
+            "sfg,nsg->nsf", root, noise
+        )
         draws = {"weights": weights}
         for site in ("latent_precision", "noise_precision"):
             shape, rate = getattr(self, site)

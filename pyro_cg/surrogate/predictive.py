@@ -17,15 +17,28 @@ _ONLY = np.zeros(1, int)
 class Predictive:
     """For `inputs` of one sample. Fields are (ny, nx), and zero at the origin."""
 
-    def __init__(self, layout: Layout, posterior: Posterior, correlation: np.ndarray, inputs: Inputs) -> None:
-        self._layout, self._posterior, self._correlation, self._inputs = layout, posterior, correlation, inputs
+    def __init__(
+        self, layout: Layout, posterior: Posterior, correlation: np.ndarray, inputs: Inputs
+    ) -> None:
+        self._layout, self._posterior, self._correlation, self._inputs = (
+            layout,
+            posterior,
+            correlation,
+            inputs,
+        )
         self._matrix = inputs.coarse.interpolation(0)
         kept, sets = posterior.kept, layout.weight_set
         design = inputs.design[0][:, kept]
-        self.latent_mean = inputs.offset[0] + (design * posterior.weight_mean[sets][:, kept]).sum(axis=1)
+        self.latent_mean = inputs.offset[0] + (design * posterior.weight_mean[sets][:, kept]).sum(
+            axis=1
+        )
         spread = design[:, None] @ posterior.weight_covariance[:, kept][:, :, kept][sets]
         self.latent_covariance = (spread[:, 0] @ design.T) * (sets[:, None] == sets)
-        self.latent_covariance += np.diag(layout.by_latent(posterior.latent_precision.variance_scale, posterior.noise_precision.variance_scale))
+        self.latent_covariance += np.diag(
+            layout.by_latent(
+                posterior.latent_precision.variance_scale, posterior.noise_precision.variance_scale
+            )
+        )
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation. They do not depend on a seed."""
@@ -38,17 +51,27 @@ class Predictive:
             centre = draws.mean(axis=0)
             spread = (draws - centre).T / np.sqrt(len(draws))
         mean, variance = field_moments(self._matrix, centre, spread)
-        variance += self._posterior.noise_precision.variance_scale * self._inputs.noise_scale[0] ** 2
+        variance += (
+            self._posterior.noise_precision.variance_scale * self._inputs.noise_scale[0] ** 2
+        )
         return self._field(mean), self._field(np.sqrt(variance))
 
     def draw(self, parameters: Mapping[str, np.ndarray], rng: np.random.Generator) -> np.ndarray:
         """One field for each draw of the global sites, (draw, ny, nx)."""
         layout, inputs = self._layout, self._inputs
-        latent = inputs.offset[0] + np.einsum("kf,nkf->nk", inputs.design[0], parameters["weights"][:, layout.weight_set])
-        latent += rng.standard_normal(latent.shape) / np.sqrt(layout.by_latent(parameters["latent_precision"], parameters["noise_precision"]))
+        latent = inputs.offset[0] + np.einsum(
+            "kf,nkf->nk", inputs.design[0], parameters["weights"][:, layout.weight_set]
+        )
+        latent += rng.standard_normal(latent.shape) / np.sqrt(
+            layout.by_latent(parameters["latent_precision"], parameters["noise_precision"])
+        )
         smooth = (self._matrix @ self._solve(latent).T).T[:, 1:]
-        noise = correlated_noise(self._correlation, len(latent), layout.shape, rng).reshape(len(latent), -1)
-        return self._field(smooth + noise[:, 1:] * inputs.noise_scale[0] / np.sqrt(parameters["noise_precision"]))
+        noise = correlated_noise(self._correlation, len(latent), layout.shape, rng).reshape(
+            len(latent), -1
+        )
+        return self._field(
+            smooth + noise[:, 1:] * inputs.noise_scale[0] / np.sqrt(parameters["noise_precision"])
+        )
 
     def permeability(self) -> np.ndarray:
         """The median effective permeability of each cell."""

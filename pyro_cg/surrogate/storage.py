@@ -79,17 +79,26 @@ def read_parts(path: PathLike, features: Iterable[Feature], coarse: type | None)
 
 
 def _assemble(
-    header: dict[str, Any], arrays: dict[str, np.ndarray], own: dict[str, Feature], coarse: type | None
+    header: dict[str, Any],
+    arrays: dict[str, np.ndarray],
+    own: dict[str, Feature],
+    coarse: type | None,
 ) -> Parts:
     settings = header["recipe"]
     names = settings["features"]
     for name in header["own_features"]:
         if name not in own and arrays["kept"][names.index(name)]:
-            raise _CodeNeeded(f"uses your own feature {name!r}; in Python, load(path, features=[{name}])")
-        settings["features"] = [own.get(n, _absent(n)) if n == name else n for n in settings["features"]]
+            raise _CodeNeeded(
+                f"uses your own feature {name!r}; in Python, load(path, features=[{name}])"
+            )
+        settings["features"] = [
+            own.get(n, _absent(n)) if n == name else n for n in settings["features"]
+        ]
     if header["own_coarse"]:
         if coarse is None:
-            raise _CodeNeeded(f"uses your own coarse model; in Python, load(path, coarse={settings['coarse']})")
+            raise _CodeNeeded(
+                f"uses your own coarse model; in Python, load(path, coarse={settings['coarse']})"
+            )
         settings["coarse"] = coarse
     ny, nx = header["shape"]
     if not all(isinstance(side, int) and 2 <= side <= MAX_GRID_SIDE for side in (ny, nx)):
@@ -112,7 +121,13 @@ def _assemble(
         Gamma(*arrays["latent_precision"]),
         Gamma(*arrays["noise_precision"]),
     )
-    return layout, posterior, arrays["noise_correlation"], arrays["training_range"], dict(header["training"])
+    return (
+        layout,
+        posterior,
+        arrays["noise_correlation"],
+        arrays["training_range"],
+        dict(header["training"]),
+    )
 
 
 def _check_arrays(layout: Layout, arrays: dict[str, np.ndarray]) -> None:
@@ -132,7 +147,9 @@ def _check_arrays(layout: Layout, arrays: dict[str, np.ndarray]) -> None:
     }
     for key, shape in expected.items():
         values = 1 / arrays[key] if key == "spread" and arrays[key].all() else arrays[key]
-        positive = key not in ("latent_precision", "noise_precision", "spread") or (arrays[key] > 0).all()
+        positive = (
+            key not in ("latent_precision", "noise_precision", "spread") or (arrays[key] > 0).all()
+        )
         if values.shape != shape or not positive or not np.isfinite(values + layout.level).all():
             raise ValueError(f"{key} has the wrong shape or impossible values")
 

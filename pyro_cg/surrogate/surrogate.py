@@ -39,7 +39,9 @@ class Surrogate:
 
     def __repr__(self) -> str:
         kept, names = self.kept_features, self.layout.feature_names
-        return f"<Surrogate: {len(self.partition)} cells, {len(kept)} of {len(names)} features kept>"
+        return (
+            f"<Surrogate: {len(self.partition)} cells, {len(kept)} of {len(names)} features kept>"
+        )
 
     @property
     def recipe(self) -> Recipe:
@@ -77,7 +79,12 @@ class Surrogate:
             raise InputError("the number of draws and the seed cannot be negative")
         names, chosen = zip(*read_media(media), strict=True)
         flows, shape = as_flows(flow, len(chosen), seed), self.layout.shape
-        warn_if_far(names, describe(chosen, flows), self.training_range, any_flow=self.recipe.noise == "scaled")
+        warn_if_far(
+            names,
+            describe(chosen, flows),
+            self.training_range,
+            any_flow=self.recipe.noise == "scaled",
+        )
         y, x = grid_axes(shape)
         cell, rng = self.partition.locate(x, y[:, None]), np.random.default_rng(seed)
         mean, std, permeability = np.empty((3, len(chosen), *shape))
@@ -106,13 +113,22 @@ class Surrogate:
 
     def save(self, path: PathLike) -> None:
         """Write one versioned file, atomically and without pickle."""
-        write_parts(path, self.layout, self.posterior, self.noise_correlation, self.training_range, self.training)
+        write_parts(
+            path,
+            self.layout,
+            self.posterior,
+            self.noise_correlation,
+            self.training_range,
+            self.training,
+        )
 
     def _predictive(self, medium: Medium, flow: np.ndarray) -> Predictive:
         inputs = self.layout.inputs([medium], flow[None], self.posterior.kept)
         return Predictive(self.layout, self.posterior, self.noise_correlation, inputs)
 
 
-def load(path: PathLike, *, features: Iterable[Feature] = (), coarse: type | None = None) -> Surrogate:
+def load(
+    path: PathLike, *, features: Iterable[Feature] = (), coarse: type | None = None
+) -> Surrogate:
     """Read a saved model. A file holds no code: pass again any kept features or coarse model of your own."""
     return Surrogate(*read_parts(path, features, coarse))

@@ -1,0 +1,41 @@
+# Each target makes the environment that it needs.
+PYTHON ?= python3
+BIN := .venv/bin
+# The suites run in parallel processes, so each gets one thread.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
+.PHONY: demo test lint test-dolfinx notebooks system-libraries
+
+demo: .venv/installed
+	$(BIN)/pyro-cg demo -o demo-output
+
+test: lint system-libraries
+	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadfile
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The parts that need no torch, with DOLFINx and ArviZ 1.x. In CI a skip here is a failure.
+test-dolfinx: .venv-dolfinx/installed system-libraries
+	$(ONE_THREAD) REQUIRE_DOLFINX=$(if $(CI),1) .venv-dolfinx/bin/pytest \
+		tests/fine/test_dolfinx_backend.py tests/analysis/test_arviz_versions.py
+
+notebooks: .venv/installed
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+system-libraries:
+	@.ci/system-libraries
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev]'
+	touch $@
+
+.venv-dolfinx/installed: pyproject.toml
+	python=$$(.ci/find-python) && "$$python" -m venv .venv-dolfinx
+	.venv-dolfinx/bin/python .ci/torchless-requirements.py > .venv-dolfinx/requirements.txt
+	.venv-dolfinx/bin/pip install --quiet -r .venv-dolfinx/requirements.txt 'arviz>=1' pytest
+	.venv-dolfinx/bin/pip install --quiet --no-deps -e .
+	touch $@

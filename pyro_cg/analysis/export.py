@@ -1,0 +1,151 @@
+"""Inference results for ArviZ."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+import xarray as xr
+from pyro.infer import MCMC
+from scipy.stats import norm
+from torch import Tensor
+
+from pyro_cg.analysis.arviz_versions import container
+from pyro_cg.errors import InputError
+from pyro_cg.infer.draws import Inference, posterior_draws, seeded
+from pyro_cg.media.flows import grid_axes
+from pyro_cg.model.generative import Model
+
+_BUDGET = 400e6  # bytes, for the groups that hold fields
+
+
+def to_arviz(
+    model: Model,
+    inference: Inference,
+    *,
+    num_draws: int = 200,
+    thin: int | None = None,
+    seed: int = 0,
+) -> Any:
+    """Export the posterior, prior, their predictives, log likelihood and observed data.
+
+    Args:
+        inference: a trained guide, an `MCMC` run, or draws by site.
+        num_draws: from a guide, and from the prior.
+        thin: keep every so many grid points along x and y. By default, the fewest that keep the
+            result under 500 MB.
+
+    The log likelihood is untempered. The pressure at the origin is zero, and has none.
+    """
+    if thin is not None and thin < 1:
+        raise InputError(f"thin is {thin}; give 1 or more")
+    draws = posterior_draws(model, inference, num_draws, seed)
+    chains, length = next(iter(draws.values())).shape[:2]
+    thin = thin or _thinning(model, chains * length, num_draws)
+    groups = {}
+    with seeded(seed), torch.no_grad():
+        runs = [
+            _run(model, {k: v[c, d] for k, v in draws.items()}, thin)
+            for c, d in np.ndindex(chains, length)
+        ]
+        for prefix, traces, count in (
+            ("posterior", runs, chains),
+            ("prior", [_run(model, {}, thin) for _ in range(num_draws)], 1),
+        ):
+            stacked = {key: np.stack([t.pop(key) for t in traces]) for key in list(traces[0])}
+            stacked = {key: v.reshape(count, -1, *v.shape[1:]) for key, v in stacked.items()}
+            groups[f"{prefix}_predictive"] = {"pressure": stacked.pop("pressure")}
+            if "log_likelihood" in stacked:
+                groups["log_likelihood"] = {"pressure": stacked.pop("log_likelihood")}
+            groups[prefix] = stacked
+    datasets = {
+        name: _dataset(model, values, thin, ("chain", "draw")) for name, values in groups.items()
+    }
+    datasets["observed_data"] = _dataset(
+        model, {"pressure": _thinned(model, model.observed, thin)}, thin, ()
+    )
+    if isinstance(inference, MCMC):
+        datasets["sample_stats"] = _divergences(inference, chains, length)
+    return container(datasets)
+
+
+def _thinning(model: Model, posterior: int, prior: int) -> int:
+    ny, nx = model.layout.shape
+    per_point = 8 * (len(model.inputs) * (2 * posterior + prior) + posterior + prior)
+    latents = (
+        8
+        * (model.inputs.offset.size + 2 * np.prod(model.layout.site_shapes["weights"]))
+        * (posterior + prior)
+    )
+    fits = (
+        k
+        for k in range(1, max(ny, nx))
+        if per_point * -(-ny // k) * -(-nx // k) + latents <= _BUDGET
+    )
+    return next(fits, max(ny, nx) - 1)
+
+
+def _thinned(model: Model, values: np.ndarray, thin: int, origin: float = 0.0) -> np.ndarray:
+    grid = np.insert(values, 0, origin, axis=-1).reshape(*values.shape[:-1], *model.layout.shape)
+    return grid[..., ::thin, ::thin].copy()
+
+
+def _run(model: Model, given: Mapping[str, Tensor], thin: int) -> dict[str, np.ndarray]:
+    """Every site of one run of the model, with the pressure drawn anew."""
+    trace = pyro.poutine.trace(
+        pyro.condition(partial(model, observe=False), dict(given))
+    ).get_trace()
+    sites = pyro.poutine.util.prune_subsample_sites(trace).nodes
+    values = {
+        name: site["value"].numpy() for name, site in sites.items() if site["type"] == "sample"
+    }
+    values["pressure"] = _thinned(model, values["pressure"], thin)
+    if model.layout.recipe.noise == "per_point":
+        values["noise_precision"] = _thinned(model, values["noise_precision"], thin, np.nan)
+    if given:
+        normal = sites["pressure"]["fn"].base_dist
+        observed, mean = (_thinned(model, v, thin) for v in (model.observed, normal.loc.numpy()))
+        scale = _thinned(model, normal.scale.numpy(), thin, (2 * np.pi) ** -0.5)  # a density of 1
+        values["log_likelihood"] = norm.logpdf(observed, mean, scale)
+    return values
+
+
+def _dataset(
+    model: Model, values: Mapping[str, np.ndarray], thin: int, leading: tuple[str, ...]
+) -> xr.Dataset:
+    layout, (y, x) = model.layout, grid_axes(model.layout.shape)
+    weights = ("weight_set", "feature")
+    dims = {
+        "weights": weights,
+        "weight_precision": weights[-len(layout.site_shapes["weight_precision"]) :],
+        "latent_precision": ("latent_group",),
+        "noise_precision": ("y", "x") if layout.recipe.noise == "per_point" else ("noise_group",),
+        "log_permeability": ("sample", "latent"),
+        "pressure": ("sample", "y", "x"),
+    }
+    variables = {
+        name: ((*leading, *dims.get(name, (f"{name}_dim_{k}" for k in range(v.ndim - 2)))), v)
+        for name, v in values.items()
+    }
+    named = {
+        "feature": list(layout.feature_names),
+        "latent": list(layout.latent_names),
+        "y": y[::thin],
+        "x": x[::thin],
+    }
+    dataset = xr.Dataset(variables)
+    return dataset.assign_coords(
+        {dim: named.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
+    )
+
+
+def _divergences(mcmc: MCMC, chains: int, length: int) -> xr.Dataset:
+    diverging = np.zeros((chains, length), bool)
+    for chain, steps in enumerate(mcmc.diagnostics().get("divergences", {}).values()):
+        diverging[chain, steps] = True
+    return xr.Dataset(
+        {"diverging": (("chain", "draw"), diverging)},
+        {"chain": range(chains), "draw": range(length)},
+    )

@@ -1,0 +1,94 @@
+"""Whole figures and result files, as the commands write them."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from pyro_cg.analysis import plots
+from pyro_cg.analysis.plots.canvas import grid, save
+from pyro_cg.atomic import PathLike, atomic_path, check_destination, write_text
+from pyro_cg.data.files import write_arrays
+from pyro_cg.errors import InputError
+from pyro_cg.media import Medium
+
+MOST_PICTURED = 12
+
+
+def check_prediction_path(path: PathLike, count: int) -> None:
+    """Refuse an output that cannot hold `count` predictions."""
+    suffix = check_destination(path).suffix.lower()
+    if suffix not in (".npz", ".nc", ".png"):
+        raise InputError(f"{path}: unknown kind of output; end its name in .npz, .nc or .png")
+    if suffix == ".png" and count > MOST_PICTURED:
+        raise InputError(
+            f"{path}: a picture holds {MOST_PICTURED} media, not {count}; write .npz or .nc"
+        )
+
+
+def save_prediction(prediction: xr.Dataset, media: Sequence[Medium], path: PathLike) -> None:
+    """Write arrays (.npz), NetCDF (.nc) or a picture (.png), atomically."""
+    check_prediction_path(path, len(media))
+    suffix = Path(path).suffix.lower()
+    if suffix == ".npz":
+        write_arrays(
+            path,
+            {
+                str(name): np.array(v.values.tolist()) if v.dtype == object else v.values
+                for name, v in prediction.variables.items()
+            },
+        )
+    elif suffix == ".nc":
+        with atomic_path(path) as scratch:
+            prediction.to_netcdf(scratch, engine="scipy")
+    else:
+        save(prediction_figure(prediction, media), path)
+
+
+def prediction_figure(prediction: xr.Dataset, media: Sequence[Medium]) -> Figure:
+    """A row for each medium: itself, its permeability, the mean, and the standard deviation."""
+    figure, rows = grid(len(media), 4)
+    for n, (row, medium) in enumerate(zip(rows, media, strict=True)):
+        one = prediction.isel(sample=n)
+        plots.medium(medium, row[0], title=str(one["sample"].item()))
+        plots.field(
+            np.log10(one["permeability"]), row[1], title="log10 permeability", cmap="cividis"
+        )
+        plots.field(one["mean"], row[2], title="predicted pressure")
+        plots.field(one["std"], row[3], title="standard deviation", cmap="magma")
+    return figure
+
+
+def comparison_figure(cases: Sequence[tuple[str, Medium, xr.Dataset]]) -> Figure:
+    """A row for each titled prediction with a `truth`: medium, truth, mean, error, uncertainty."""
+    figure, rows = grid(len(cases), 5, 3.0, 2.5)
+    for row, (name, medium, one) in zip(rows, cases, strict=True):
+        error = abs(one["truth"] - one["mean"])
+        pressures = {"vmin": float(one["truth"].min()), "vmax": float(one["truth"].max())}
+        errors = {
+            "vmin": 0,
+            "vmax": float(max(error.quantile(0.99), one["std"].quantile(0.99))),
+            "cmap": "magma",
+        }
+        relative = float(np.sqrt((error**2).sum() / (one["truth"] ** 2).sum()))
+        plots.medium(medium, row[0], title=name)
+        plots.field(one["truth"], row[1], title="Stokes", **pressures)
+        plots.field(one["mean"], row[2], title="predicted mean", **pressures)
+        plots.field(error, row[3], title=f"error ({100 * relative:.2g} %)", **errors)
+        plots.field(one["std"], row[4], title="standard deviation", **errors)
+    return figure
+
+
+def save_propagation(result: xr.Dataset, folder: PathLike, label: str) -> Mapping[str, Path]:
+    """Write density.csv and density.png."""
+    paths = {"table": Path(folder, "density.csv"), "figure": Path(folder, "density.png")}
+    write_text(
+        paths["table"],
+        result[["density", "lower", "upper"]].to_dataframe().to_csv(lineterminator="\n"),
+    )
+    figure, ax = grid(1, 1, 6, 4)
+    plots.density(result, ax[0, 0]).set_xlabel(label)
+    save(figure, paths["figure"])
+    return paths

@@ -1,0 +1,25 @@
+"""Plots. Each draws on the Matplotlib axes `ax` (new ones by default) and returns them."""
+
+from pyro_cg.analysis.plots.checks import (
+    calibration,
+    pit_histogram,
+    profile,
+    statistic,
+    truth_against_mean,
+)
+from pyro_cg.analysis.plots.fields import field, medium, partition
+from pyro_cg.analysis.plots.summaries import convergence, density, kept_features
+
+__all__ = [
+    "calibration",
+    "convergence",
+    "density",
+    "field",
+    "kept_features",
+    "medium",
+    "partition",
+    "pit_histogram",
+    "profile",
+    "statistic",
+    "truth_against_mean",
+]

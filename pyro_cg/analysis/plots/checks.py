@@ -1,0 +1,95 @@
+"""Posterior predictive checks. Each takes the result of `predict_held_out`."""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from scipy.special import ndtr, ndtri
+
+from pyro_cg.analysis.metrics import z_scores
+from pyro_cg.analysis.plots.canvas import axes, scientific
+from pyro_cg.errors import InputError
+
+
+def calibration(held_out: xr.Dataset, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    """How often central intervals hold the truth. Below the diagonal they are too narrow."""
+    ax, levels = axes(ax), np.linspace(0, 1, 41)
+    errors = np.sort(abs(z_scores(held_out)), axis=None)
+    ax.plot(levels, np.searchsorted(errors, ndtri((1 + levels) / 2)) / len(errors), label=label)
+    ax.plot((0, 1), (0, 1), "k:", linewidth=1)
+    ax.set(xlabel="stated probability", ylabel="share of points covered", title="calibration")
+    return ax
+
+
+def pit_histogram(held_out: xr.Dataset, ax: Axes | None = None, *, bins: int = 20) -> Axes:
+    """The truth's quantile in the prediction: flat if right, a U if too sure, sloped if biased."""
+    ax = axes(ax)
+    ax.hist(ndtr(z_scores(held_out)).ravel(), bins=bins, range=(0, 1), density=True)
+    ax.axhline(1, color="k", linestyle=":", linewidth=1)
+    ax.set(xlabel="predictive quantile of the truth", ylabel="density", title="PIT histogram")
+    return ax
+
+
+def profile(
+    held_out: xr.Dataset, ax: Axes | None = None, *, sample: int = 0, y: float = 0.5
+) -> Axes:
+    """The pressure along the line at height `y`, with its 90 % band and any truth."""
+    ax, line = axes(ax), held_out.isel(sample=sample).sel(y=y, method="nearest")
+    half = ndtri(0.95) * line["std"]
+    ax.fill_between(
+        line["x"], line["mean"] - half, line["mean"] + half, alpha=0.3, label="90 % band"
+    )
+    ax.plot(line["x"], line["mean"], label="mean")
+    if "truth" in line:
+        ax.plot(line["x"], line["truth"], "k", linewidth=1, label="Stokes")
+    ax.set(xlabel="x", ylabel="pressure", title=f"profile at y = {float(line['y']):.2g}")
+    ax.legend(fontsize=8)
+    scientific(ax, "y")
+    return ax
+
+
+def pressure_drop(field: np.ndarray) -> float:
+    """The mean pressure on the left wall, less that on the right."""
+    return float(field[:, 0].mean() - field[:, -1].mean())
+
+
+def statistic(
+    held_out: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    function: Callable[[np.ndarray], float] = pressure_drop,
+) -> Axes:
+    """The error in a statistic of each sample's field, with its 90 % predictive interval."""
+    if "draws" not in held_out:
+        raise InputError("this check needs draws; call predict_held_out with num_draws=100")
+    ax = axes(ax)
+    truth = np.array([function(field) for field in held_out["truth"].values])
+    draws = np.array([[function(field) for field in fields] for fields in held_out["draws"].values])
+    low, middle, high = np.quantile(draws, (0.05, 0.5, 0.95), axis=1) - truth
+    ax.errorbar(truth, middle, (middle - low, high - middle), fmt="o", markersize=3, linewidth=1)
+    ax.axhline(0, color="k", linestyle=":", linewidth=1)
+    name = (
+        getattr(function, "__name__", "statistic")
+        .replace("_", " ")
+        .replace("<lambda>", "statistic")
+    )
+    covered = ((low <= 0) & (high >= 0)).sum()
+    ax.set(
+        xlabel=f"{name} (Stokes)",
+        ylabel="predicted less true",
+        title=f"{covered} of {len(truth)} in the 90 % interval",
+    )
+    scientific(ax)
+    return ax
+
+
+def truth_against_mean(held_out: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Predicted against true pressure, at a few thousand points."""
+    ax, truth, mean = axes(ax), held_out["truth"].values.ravel(), held_out["mean"].values.ravel()
+    shown = np.random.default_rng(0).integers(len(truth), size=4000)
+    ax.plot(truth[shown], mean[shown], ".", markersize=2, alpha=0.5)
+    ax.axline((0, 0), slope=1, color="k", linestyle=":", linewidth=1)
+    ax.set(xlabel="Stokes", ylabel="predicted mean", title="pressure")
+    scientific(ax)
+    return ax

@@ -1,0 +1,52 @@
+"""Pictures of the unit square."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import ScalarFormatter
+from numpy.typing import ArrayLike
+
+from pyro_cg.analysis.plots.canvas import axes
+from pyro_cg.media import Medium
+from pyro_cg.media.partition import Partition
+
+
+def medium(medium: Medium, ax: Axes | None = None, *, title: str = "medium") -> Axes:
+    """The solid in black."""
+    ax = axes(ax)
+    ax.imshow(
+        1.0 * medium.rasterise(1024),
+        origin="lower",
+        extent=(0, 1, 0, 1),
+        cmap="gray_r",
+        vmin=0,
+        vmax=1,
+    )
+    return _square(ax, title)
+
+
+def field(values: ArrayLike, ax: Axes | None = None, *, title: str = "", **style: Any) -> Axes:
+    """A field (y, x) with a colour bar. `style` goes to `imshow`."""
+    ax = axes(ax)
+    image = ax.imshow(np.asarray(values), origin="lower", extent=(0, 1, 0, 1), **style)
+    bar = ax.figure.colorbar(image, ax=ax, shrink=0.8)
+    if isinstance(bar.formatter, ScalarFormatter):
+        bar.formatter.set_powerlimits((-3, 4))
+        bar.ax.yaxis.set_offset_position("left")
+    return _square(ax, title)
+
+
+def partition(partition: Partition, ax: Axes | None = None, *, title: str = "") -> Axes:
+    """The outlines of the cells, over whatever the axes hold."""
+    ax = axes(ax)
+    for (x, y, _, _), (width, height) in zip(partition.cells, partition.sizes, strict=True):
+        ax.add_patch(Rectangle((x, y), width, height, fill=False, edgecolor="C1", linewidth=2))
+    return _square(ax, title or ax.get_title())
+
+
+def _square(ax: Axes, title: str) -> Axes:
+    ax.set(xlim=(0, 1), ylim=(0, 1), xticks=(0, 1), yticks=(0, 1), aspect="equal")
+    ax.set_title(title, fontsize=10, parse_math=False)
+    return ax

@@ -1,0 +1,178 @@
+"""Uncertainty propagation: the distribution of a quantity over a random medium."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from tqdm import tqdm
+
+from pyro_cg.data.parallel import Task, run_tasks
+from pyro_cg.errors import InputError, InputWarning
+from pyro_cg.media.flows import DEFAULT_FLOW, FlowLike, as_flows
+from pyro_cg.media.random import RandomMedium, preset
+from pyro_cg.surrogate.familiarity import describe, warn_if_far
+from pyro_cg.surrogate.predictive import Predictive
+from pyro_cg.surrogate.surrogate import Surrogate
+from pyro_cg.threads import single_threaded
+
+_CHUNK = 16  # media in a task
+_PILOT = 64  # media that set the bins
+
+
+def propagate(
+    surrogate: Surrogate,
+    medium: RandomMedium | str,
+    num_media: int,
+    quantity: Callable[[np.ndarray], float] | Sequence[float] = (1.0, 1.0),
+    *,
+    flow: FlowLike = DEFAULT_FLOW,
+    num_draws: int = 32,
+    bins: int | Sequence[float] = 60,
+    seed: int = 0,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    executor: Executor | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """The density of a quantity, with its 90 % credible band, in constant memory.
+
+    Args:
+        medium: a preset's name or a random medium, of which `num_media` are drawn.
+        quantity: a point (x, y) for the pressure there, or any function of the field (ny, nx).
+        num_draws: draws of the model's parameters. Each gives one density, and their spread the
+            band; with few media the band includes the histogram's own noise.
+        bins: their edges, or their number: they then span twice the range of the first 64 media.
+
+    Returns `density`, `lower` and `upper` over `value` (the bins' centres), the quantity's `mean`
+    and `std` for each `draw`, and in `attrs["outside"]` the share that missed the bins.
+    """
+    source = preset(medium) if isinstance(medium, str) else medium
+    if num_media < 2 or num_draws < 2 or seed < 0:
+        raise InputError("give at least 2 media (-n) and 2 draws, and a seed of 0 or more")
+    if isinstance(flow, str) and flow == "random":
+        raise InputError("propagation needs one flow; give --flow AX,AY,AXY")
+    function = quantity if callable(quantity) else partial(_pressure_at, point=_as_point(quantity))
+    evaluate = partial(
+        _evaluate, surrogate, source, function, as_flows(flow, 1)[0], num_draws, seed
+    )
+    _check_range(surrogate, source, as_flows(flow, 1)[0], seed)
+    first = evaluate(range(min(_PILOT, num_media)))
+    edges, centre = _edges(bins, first), first.mean()
+
+    def tasks() -> Iterator[Task]:
+        for start in range(len(first), num_media, _CHUNK):
+            yield start, (range(start, min(start + _CHUNK, num_media)),)
+
+    counts, sums = np.zeros((num_draws, len(edges) - 1)), np.zeros((2, num_draws))
+    outcomes = run_tasks(evaluate, tasks(), jobs=jobs, scheduler=scheduler, executor=executor)
+    with tqdm(total=num_media, desc="propagate", disable=not progress) as bar:
+        for values in _results(first, outcomes):
+            counts += [np.histogram(column, edges)[0] for column in values.T]
+            sums += [(values - centre).sum(axis=0), np.square(values - centre).sum(axis=0)]
+            bar.update(len(values))
+
+    densities, (mean, square) = counts / num_media / np.diff(edges), sums / num_media
+    outside = float(1 - counts.sum() / (num_media * num_draws))
+    if outside > 0.02:
+        warnings.warn(
+            f"{outside:.0%} of the values missed the bins; give wider ones",
+            InputWarning,
+            stacklevel=2,
+        )
+    lower, upper = np.quantile(densities, (0.05, 0.95), axis=0)
+    curves = {"density": densities.mean(axis=0), "lower": lower, "upper": upper}
+    return xr.Dataset(
+        {name: ("value", curve) for name, curve in curves.items()}
+        | {
+            "mean": ("draw", centre + mean),
+            "std": ("draw", np.sqrt(np.maximum(square - mean**2, 0))),
+        },
+        {"value": (edges[1:] + edges[:-1]) / 2, "width": ("value", np.diff(edges))},
+        {"num_media": num_media, "outside": outside},
+    )
+
+
+def _results(
+    first: np.ndarray, outcomes: Iterator[tuple[int, np.ndarray | BaseException]]
+) -> Iterator[np.ndarray]:
+    yield first
+    for _, outcome in outcomes:
+        if isinstance(outcome, BaseException):
+            raise outcome
+        yield outcome
+
+
+def _evaluate(
+    surrogate: Surrogate,
+    source: RandomMedium,
+    function: Callable[[np.ndarray], float],
+    flow: np.ndarray,
+    num_draws: int,
+    seed: int,
+    indices: range,
+) -> np.ndarray:
+    """(medium, draw). Every medium meets the same draws of the parameters."""
+    parameters = surrogate.posterior.draw(np.random.default_rng(seed), num_draws)
+    values = np.empty((len(indices), num_draws))
+    with single_threaded():
+        for row, index in zip(values, indices, strict=True):
+            predictive: Predictive = surrogate._predictive(source.sample(seed, index), flow)
+            results = np.array(
+                [
+                    function(f)
+                    for f in predictive.draw(parameters, np.random.default_rng([seed, index, 1]))
+                ]
+            )
+            if (
+                results.shape != row.shape
+                or results.dtype.kind not in "biuf"
+                or not np.isfinite(results).all()
+            ):
+                raise InputError("the quantity must return one finite number for a field (ny, nx)")
+            row[:] = results
+    return values
+
+
+def _check_range(surrogate: Surrogate, source: RandomMedium, flow: np.ndarray, seed: int) -> None:
+    typical = np.median(
+        describe([source.sample(seed, k) for k in range(5)], np.tile(flow, (5, 1))), axis=0
+    )
+    warn_if_far(
+        ["the random medium"],
+        typical[None],
+        surrogate.training_range,
+        any_flow=surrogate.layout.shifted,
+    )
+
+
+def _as_point(point: Sequence[float] | str) -> tuple[float, float]:
+    try:
+        x, y = map(float, point.split(",") if isinstance(point, str) else point)
+    except (TypeError, ValueError):
+        x = y = np.nan
+    if not (0 <= x <= 1 and 0 <= y <= 1):
+        raise InputError(f"cannot use the point {point!r}; give --at X,Y within the unit square")
+    return x, y
+
+
+def _pressure_at(field: np.ndarray, point: tuple[float, float]) -> float:
+    """At the nearest grid point: interpolation would average the noise away."""
+    return field[round(point[1] * (field.shape[0] - 1)), round(point[0] * (field.shape[1] - 1))]
+
+
+def _edges(bins: int | Sequence[float], values: np.ndarray) -> np.ndarray:
+    if isinstance(bins, int):
+        low, high = np.quantile(values, (0.002, 0.998))
+        if low == high:
+            raise InputError(
+                f"the quantity is always {low:g}, so it has no density; choose another"
+            )
+        bins = np.linspace(
+            low - (high - low) / 2, high + (high - low) / 2, max(bins, 0) + 1
+        ).tolist()
+    if len(bins) < 2 or not (np.diff(bins) > 0).all():
+        raise InputError("give the number of bins, or their edges in ascending order")
+    return np.array(bins, dtype=np.float64)

@@ -1,0 +1,163 @@
+"""One offline HTML page about a fitted model."""
+
+import base64
+import io
+import warnings
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from pyro_cg.analysis import plots
+from pyro_cg.analysis.figures import comparison_figure, prediction_figure
+from pyro_cg.analysis.metrics import predict_held_out, scores
+from pyro_cg.analysis.plots.canvas import grid
+from pyro_cg.atomic import PathLike, check_destination, write_text
+from pyro_cg.data.reading import DataLike, read_samples
+from pyro_cg.errors import ExtrapolationWarning
+from pyro_cg.media.flows import DEFAULT_FLOW, FlowLike
+from pyro_cg.surrogate.surrogate import Surrogate
+
+_CHECKED = 24  # samples that get predictive draws
+_PAGE = """<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}</title>
+<style>
+body {{ font: 16px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto; padding: 0 1rem; color: #222 }}
+h1, li, td {{ overflow-wrap: anywhere }} img {{ max-width: 100% }} table {{ border-collapse: collapse }}
+td, th {{ padding: .15rem 2rem .15rem 0; border-bottom: 1px solid #ddd; text-align: left; font-weight: normal }}
+.warnings {{ background: #fff4d6; border-left: 4px solid #e0a000; padding: .6rem 2rem }}
+</style></head><body><h1>{title}</h1>
+{body}
+</body></html>
+"""
+
+
+def report(
+    surrogate: Surrogate,
+    data: DataLike,
+    path: PathLike,
+    *,
+    flow: FlowLike = DEFAULT_FLOW,
+    title: str = "Surrogate report",
+    seed: int = 0,
+    progress: bool = False,
+) -> Path:
+    """Write the page, scoring the model on `data`, which it should not have been trained on."""
+    target, samples = check_destination(path), read_samples(data, flow=flow)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ExtrapolationWarning)
+        held_out = predict_held_out(surrogate, samples, flow, seed=seed, progress=progress)
+        drawn = predict_held_out(
+            surrogate,
+            samples[:_CHECKED],
+            held_out["flow"].values[:_CHECKED],
+            num_draws=60,
+            seed=seed,
+        )
+    result = scores(held_out)
+    notes = [str(w.message) for w in caught if w.category is ExtrapolationWarning][:1] + _warnings(
+        surrogate, result
+    )
+
+    errors = ((held_out["truth"] - held_out["mean"]) ** 2).sum(("y", "x")) / (
+        held_out["truth"] ** 2
+    ).sum(("y", "x"))
+    order = errors.values.argsort()
+    shown = {order[0]: "best", order[len(order) // 2]: "median", order[-1]: "worst"}
+    cases = [
+        (f"{rank}: {held_out['sample'].values[n]}"[:36], samples[n].medium, held_out.isel(sample=n))
+        for n, rank in shown.items()
+    ]
+    training, ax = grid(1, 2, 5.5, 3.6)
+    plots.convergence(surrogate, ax[0, 0])
+    plots.kept_features(surrogate, ax[0, 1])
+    checks, ax = grid(2, 3, 4, 3.2)
+    for plot, axes in zip(
+        (plots.calibration, plots.pit_histogram, plots.truth_against_mean, plots.profile),
+        ax.flat,
+        strict=False,
+    ):
+        plot(held_out, axes)
+    plots.profile(held_out, ax[1, 1], sample=int(order[-1])).set_title(
+        "the same in the worst sample"
+    )
+    plots.statistic(drawn, ax[1, 2])
+
+    listed = "".join(f"<li>{escape(note)}</li>" for note in notes)
+    sections = {
+        "Warnings": f'<ul class="warnings">{listed}</ul>' if notes else "<p>None.</p>",
+        "Scores": _table(_summary(surrogate, result)),
+        "Convergence and kept features": _image(
+            training, "The ELBO by sweep, and the largest weights"
+        )
+        + f"<p>Kept: {escape(', '.join(surrogate.kept_features) or 'none')}.</p>",
+        "Effective permeability": _image(
+            prediction_figure(held_out.isel(sample=[0]), [samples[0].medium]),
+            "The first sample's permeability and prediction",
+        ),
+        "Predictions against truth": _image(
+            comparison_figure(cases), "The best, median and worst predictions"
+        ),
+        "Calibration": "<p>Honest error bars follow the dotted lines.</p>"
+        + _image(checks, "Posterior predictive checks"),
+    }
+    body = "\n".join(f"<h2>{heading}</h2>\n{content}" for heading, content in sections.items())
+    write_text(
+        target, _PAGE.format(title=escape(title), body=body).encode(errors="replace").decode()
+    )
+    return target
+
+
+def _warnings(surrogate: Surrogate, result: dict[str, Any]) -> list[str]:
+    coverage, training = result["coverage_90"], surrogate.training
+    checks = {
+        "Training stopped before the ELBO levelled off.": training.get("converged") is False,
+        f"Only {training['num_samples']} simulations were used, so the error bars are rough.": training[
+            "num_samples"
+        ]
+        < 8,
+        f"Only {result['num_samples']} samples were scored, so the scores are noisy.": result[
+            "num_samples"
+        ]
+        < 16,
+        f"R² is {result['r2']:.2f}. Try more simulations or, for disks, the network model.": result[
+            "r2"
+        ]
+        < 0.9,
+        f"The 90 % intervals hold only {coverage:.0%} of the truth: they are too narrow.": coverage
+        < 0.85,
+        f"The 90 % intervals hold {coverage:.0%} of the truth: they are wider than need be.": coverage
+        > 0.95,
+    }
+    return [message for message, applies in checks.items() if applies]
+
+
+def _summary(surrogate: Surrogate, result: dict[str, Any]) -> dict[str, str]:
+    coarse = surrogate.recipe.coarse
+    return {
+        "Coarse model": f"{getattr(coarse, '__name__', coarse)}, {len(surrogate.partition)} cells",
+        "Simulations trained on, and scored on": f"{surrogate.training['num_samples']}, {result['num_samples']}",
+        "R²": f"{result['r2']:.5f}",
+        "Relative L2 error": f"{result['relative_error']:.2%}",
+        "Mean log likelihood": f"{result['mll']:.2f}",
+        "Truth within the 50 % and 90 % intervals": f"{result['coverage_50']:.1%}, {result['coverage_90']:.1%}",
+    }
+
+
+def _table(rows: dict[str, str]) -> str:
+    cells = "".join(
+        f"<tr><th>{escape(key)}</th><td>{escape(value)}</td></tr>" for key, value in rows.items()
+    )
+    return f"<table>{cells}</table>"
+
+
+def _image(figure: Figure, description: str) -> str:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+        figure.savefig(buffer, format="png", dpi=100)
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'

@@ -1,0 +1,194 @@
+"""One function for each command. Each returns the exit status."""
+
+import json
+import math
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pyro_cg as cg
+from pyro_cg.atomic import check_destination
+from pyro_cg.errors import InputError
+
+
+def demo(args: Namespace) -> int:
+    table = cg.demo(args.output, progress=not args.quiet)
+    print(table.round({"fit_seconds": 1, "r2": 5, "mll": 2, "coverage_90": 3}).to_string())
+    print(f"figure: {Path(args.output, 'demo.png')}")
+    return 0
+
+
+def simulate(args: Namespace) -> int:
+    if bool(args.media) == bool(args.preset) or (args.media and (args.n is not None or args.set)):
+        raise InputError("give either --preset P -n N, or files of media")
+    settings = {
+        key: getattr(args, key)
+        for key in ("solver", "mesher", "resolution", "grid", "store_velocity")
+    }
+    result = cg.simulate(
+        _media(args) if args.media else _preset(args),
+        args.output,
+        num_samples=args.n,
+        seed=args.seed,
+        settings=cg.StokesSettings(**settings),
+        units=_units(args),
+        jobs=args.jobs,
+        scheduler=args.scheduler,
+        progress=not args.quiet,
+    )
+    print(
+        f"{result.folder}: {len(result.solved)} solved, {len(result.skipped)} already there, {len(result.failed)} failed"
+    )
+    for name, cause in sorted(result.failed.items()):
+        print(f"pyro-cg: sample {name} failed: {cause}", file=sys.stderr)
+    return 1 if result.failed else 0
+
+
+def fit(args: Namespace) -> int:
+    _check_output(args.output, args.recipe)
+    samples = _samples(args, args.grid, args.first)
+    recipe = cg.read_recipe(args.recipe, args.model) if args.recipe else args.model or "darcy"
+    settings = {} if args.cells is None else {"cells": args.cells}
+    surrogate = cg.fit(
+        samples,
+        recipe,
+        flow=args.flow,
+        refine=args.refine,
+        seed=args.seed,
+        progress=not args.quiet,
+        **settings,
+    )
+    surrogate.save(args.output)
+    training, kept = surrogate.training, surrogate.kept_features
+    print(
+        f"{args.output}: {len(samples)} samples, {len(surrogate.partition)} cells, ELBO {training['elbo']:.1f}"
+    )
+    for split in training["splits"]:
+        print(
+            "split the cell [{0:g}, {2:g}] x [{1:g}, {3:g}]:".format(*split["cell"]),
+            f"ELBO {split['elbo_after']:.1f}",
+        )
+    print(
+        f"kept {len(kept)} of {len(surrogate.layout.feature_names)} features (size of the weight):"
+    )
+    for name, size in kept.items():
+        print(f"  {name:42}{size:.3f}")
+    return 0
+
+
+def predict(args: Namespace) -> int:
+    from pyro_cg.analysis.figures import check_prediction_path, save_prediction
+
+    _check_output(args.output, args.model, *args.media)
+    media = _media(args)
+    check_prediction_path(args.output, len(media))
+    prediction = cg.load(args.model).predict(
+        media,
+        args.flow,
+        num_draws=args.draws,
+        seed=args.seed,
+        units=_units(args),
+        progress=not args.quiet,
+    )
+    save_prediction(prediction, [medium for _, medium in media], args.output)
+    print(f"{args.output}: {len(media)} predicted")
+    return 0
+
+
+def evaluate(args: Namespace) -> int:
+    surrogate = cg.load(args.model)
+    samples = _samples(args, surrogate.layout.shape[0])
+    scores = cg.evaluate(surrogate, samples, args.flow, seed=args.seed, progress=not args.quiet)
+    if args.json:
+        print(
+            json.dumps(
+                {key: value if math.isfinite(value) else None for key, value in scores.items()}
+            )
+        )
+    else:
+        print("\n".join(f"{key:16}{value:.6g}" for key, value in scores.items()))
+    return 0
+
+
+def report(args: Namespace) -> int:
+    _check_output(args.output, args.model)
+    surrogate = cg.load(args.model)
+    samples, title = (
+        _samples(args, surrogate.layout.shape[0]),
+        f"{Path(args.model).name} on {Path(args.data).absolute().name}",
+    )
+    print(
+        cg.report(
+            surrogate,
+            samples,
+            args.output,
+            flow=args.flow,
+            title=title,
+            seed=args.seed,
+            progress=not args.quiet,
+        )
+    )
+    return 0
+
+
+def propagate(args: Namespace) -> int:
+    from pyro_cg.analysis.figures import save_propagation
+
+    check_destination(Path(args.output, "density.csv"))
+    workers = {"jobs": args.jobs, "scheduler": args.scheduler, "progress": not args.quiet}
+    result = cg.propagate(
+        cg.load(args.model),
+        _preset(args),
+        args.n,
+        args.at,
+        flow=args.flow,
+        seed=args.seed,
+        **workers,
+    )
+    for key in ("mean", "std"):
+        low, middle, high = result[key].quantile((0.05, 0.5, 0.95)).values
+        print(f"{key:8}{middle:.5g} (90 % credible: {low:.5g} to {high:.5g})")
+    for kind, path in save_propagation(result, args.output, f"pressure at ({args.at})").items():
+        print(f"{kind:8}{path}")
+    return 0
+
+
+def _check_output(output: str, *inputs: str | None) -> None:
+    target = check_destination(output).resolve()
+    for source in (Path(name).resolve() for name in inputs if name):
+        if source == target or (source == target.parent and target.suffix == ".npz"):
+            raise InputError(
+                f"{output}: would land among this command's inputs; choose another place"
+            )
+
+
+def _media(args: Namespace) -> list:
+    from pyro_cg.data.reading import read_media
+
+    return read_media(args.media, solid=args.solid, box=args.box)
+
+
+def _samples(args: Namespace, grid: int, first: int | None = None) -> list:
+    options = {"flow": args.flow, "solid": args.solid, "box": args.box, "units": _units(args)}
+    return cg.read_samples(args.data, first=first, grid=grid, **options)
+
+
+def _units(args: Namespace) -> Any:
+    values = (args.length, args.viscosity, args.velocity)
+    if None in values and values != (None,) * 3:
+        raise InputError("physical units need all of --length, --viscosity and --velocity")
+    return None if None in values else cg.Units(*values)
+
+
+def _preset(args: Namespace) -> Any:
+    changes = {}
+    for setting in args.set:
+        key, _, value = setting.partition("=")
+        try:
+            changes[key] = json.loads(value.lower()) if value[:1] != "." else float(value)
+        except ValueError:
+            changes[key] = None
+        if not isinstance(changes[key], int | float):
+            raise InputError(f"cannot use --set {setting}; give KEY=NUMBER, KEY=true or KEY=false")
+    return cg.preset(args.preset, **changes)

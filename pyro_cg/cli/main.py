@@ -1,0 +1,50 @@
+"""The entry point: runs a command, and turns failures into one line and an exit status."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from pyro_cg.cli import commands
+from pyro_cg.cli.arguments import parse
+from pyro_cg.errors import InputError, SolverError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit with 0 on success, 2 on bad input, 1 on any other failure, and 130 on Ctrl-C."""
+    args = parse(sys.argv[1:] if arguments is None else arguments)
+    log, handler, said = logging.getLogger("pyro_cg"), logging.StreamHandler(), set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            print(f"pyro-cg: warning: {message}", file=sys.stderr)
+
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            return getattr(commands, args.command)(args)
+    except InputError as error:
+        return _fail(str(error), 2)
+    except (SolverError, MemoryError) as error:
+        return _fail(str(error) or "out of memory", 1)
+    except OSError as error:
+        where = getattr(args, "output", error.filename)
+        return _fail(
+            f"{where}: {error.strerror or error}; finished files are whole, so fix that and repeat the command",
+            1,
+        )
+    except KeyboardInterrupt:
+        return _fail(
+            "interrupted; finished files are whole, and `simulate` resumes if repeated", 130
+        )
+    finally:
+        log.removeHandler(handler)
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"pyro-cg: error: {message}", file=sys.stderr)
+    return status

@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+import torch
+
+import pyro_cg as cg
+from pyro_cg.coarse.network import Network
+
+FEATURES = ("constant", "width", "both_angle")
+
+
+def network(packs, flow=(1.0, 0.5, -1.0), features=FEATURES, shape=(10, 10)):
+    return Network(
+        packs, np.tile(flow, (len(packs), 1)), cg.Partition.uniform(2), shape, features=features
+    )
+
+
+@pytest.fixture
+def pair():
+    packs = [cg.preset("small", log_count=2.3, log_radius=-2.7).sample(k) for k in range(2)]
+    return network(packs), torch.from_numpy(0.3 * np.random.default_rng(0).standard_normal((2, 7)))
+
+
+def test_gradcheck(pair):
+    model, latent = pair
+    assert torch.autograd.gradcheck(
+        lambda x: model.solve(x, np.arange(2)) / 100, latent[None].requires_grad_()
+    )
+
+
+def test_the_jacobian_matches_finite_differences(pair):
+    model, latent = pair
+    for exact, rough in zip(
+        model.linearise(latent, np.arange(2)),
+        cg.CoarseModel.linearise(model, latent, np.arange(2)),
+        strict=True,
+    ):
+        assert torch.allclose(exact, rough, atol=1e-6 * rough.abs().max())
+
+
+def test_interpolation_keeps_constants_and_pins_the_origin(pair):
+    model, latent = pair
+    matrix, pressure = model.interpolation(1), model.solve(latent, np.arange(2))[1].numpy()
+    assert matrix.sum(axis=1) == pytest.approx(1)
+    assert (matrix @ pressure[: matrix.shape[1]])[0] == pytest.approx(0, abs=1e-9)
+
+
+def test_a_dense_lattice_has_the_drag_of_sangani_and_acrivos(lattice):
+    model = network([lattice(9, 0.7)], (1.0, 0.0, 0.0), ())
+    pressure = (
+        model.interpolation(0) @ model.solve(torch.zeros(1, 4), np.arange(1))[0].numpy()
+    ).reshape(10, 10)
+    assert (pressure[4, 3] - pressure[4, 6]) * 3 / 81 == pytest.approx(13520, rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::pyro_cg.errors.ExtrapolationWarning")
+@pytest.mark.parametrize("fraction", [0.1, 0.4])
+def test_a_trained_network_predicts_a_lattice(fitted, lattice, fraction):
+    pack = lattice(12, fraction)
+    sample = cg.Sample(pack, np.eye(3), cg.solve_stokes(pack, cg.StokesSettings(grid=33)).pressure)
+    assert cg.evaluate(fitted("network"), sample)["relative_error"] < 0.1
+
+
+@pytest.mark.filterwarnings("ignore::pyro_cg.errors.ExtrapolationWarning")
+def test_touching_disks_give_finite_predictions(fitted, lattice):
+    prediction = fitted("network").predict(lattice(6, np.pi / 4))
+    assert np.isfinite(prediction["std"]).all() and prediction["mean"][0, -1, -1] < 0
+
+
+@pytest.mark.parametrize("count", range(4))
+def test_too_few_disks_get_a_clear_error(lattice, count):
+    with pytest.raises(cg.InputError, match="4 or more"):
+        network([cg.DiskPack(lattice(2, 0.1).disks[:count])])
+
+
+def test_images_are_refused():
+    with pytest.raises(cg.InputError, match="needs disks"):
+        network([cg.RandomBlobs(size=16, length=0.1).sample()])
