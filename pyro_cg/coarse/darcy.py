@@ -15,7 +15,7 @@ from pyro_cg.coarse import banded
 from pyro_cg.coarse.base import CoarseModel
 from pyro_cg.errors import InputError
 from pyro_cg.features.morphology import WHOLE, Morphology
-from pyro_cg.media import Medium
+from pyro_cg.media import Medium, PoreImage
 from pyro_cg.media.flows import grid_axes, mean_speed
 from pyro_cg.media.partition import Partition
 
@@ -34,18 +34,21 @@ def solve_darcy(
 
     `log_permeability` (..., cells) and `flows` (..., 3) broadcast, and both are differentiable.
     """
-    if log_permeability.shape[-1] != len(partition):
-        raise InputError(
-            f"got {log_permeability.shape[-1]} permeabilities for {len(partition)} cells"
-        )
     loads = torch.as_tensor(flows, dtype=torch.float64) @ torch.from_numpy(unit_loads(num_elements))
+    return _solve_loads(log_permeability, loads, partition)
+
+
+def _solve_loads(log_permeability: Tensor, loads: Tensor, partition: Partition) -> Tensor:
+    cells, nodes = log_permeability.shape[-1], loads.shape[-1]
+    if cells != len(partition):
+        raise InputError(f"got {cells} permeabilities for {len(partition)} cells")
     batch = torch.broadcast_shapes(log_permeability.shape[:-1], loads.shape[:-1])
     pressure = _DarcySolve.apply(
-        _bounded(log_permeability).expand(*batch, -1).reshape(-1, len(partition)),
-        loads.expand(*batch, -1).reshape(-1, loads.shape[-1]),
-        element_cells(partition, num_elements),
+        _bounded(log_permeability).expand(*batch, -1).reshape(-1, cells),
+        loads.expand(*batch, -1).reshape(-1, nodes),
+        element_cells(partition, math.isqrt(nodes) - 1),
     )
-    return pressure.reshape(*batch, loads.shape[-1])
+    return pressure.reshape(*batch, nodes)
 
 
 class Darcy(CoarseModel):
@@ -62,16 +65,23 @@ class Darcy(CoarseModel):
     ) -> None:
         super().__init__(media, flows, partition, shape)
         self.num_elements = num_elements
+        solids = (medium.solid if isinstance(medium, PoreImage) else None for medium in media)
+        self._loads = np.array(
+            [
+                flow @ unit_loads(num_elements, solid)
+                for flow, solid in zip(flows, solids, strict=True)
+            ]
+        )
 
     def solve(self, latent: Tensor, samples: np.ndarray) -> Tensor:
-        return solve_darcy(latent, self.flows[samples], self.partition, self.num_elements)
+        return _solve_loads(latent, torch.from_numpy(self._loads[samples]), self.partition)
 
     def interpolation(self, sample: int) -> sparse.csr_array:
         return _shape_functions(self.num_elements, self.shape)
 
     def linearise(self, latent: Tensor, samples: np.ndarray) -> tuple[Tensor, Tensor]:
         side, owner = self.num_elements, element_cells(self.partition, self.num_elements)
-        loads = self.flows[samples] @ unit_loads(side)
+        loads = self._loads[samples]
         permeability, factor, pressure = _solve_block(
             _bounded(latent).detach().numpy(), loads, owner
         )
@@ -109,18 +119,22 @@ def element_cells(partition: Partition, num_elements: int) -> np.ndarray:
     return partition.locate(centres, centres[:, None]).ravel()
 
 
-@lru_cache(maxsize=8)
-def unit_loads(side: int) -> np.ndarray:
-    """The inflow (3, nodes) of each unit flow, tested against the shape functions."""
-    position = np.linspace(0, 1, side + 1)
-    mass = np.zeros((side + 1, side + 1))
-    for k in range(side):
-        mass[k : k + 2, k : k + 2] += np.array([[2, 1], [1, 2]]) / (6 * side)
-    uniform, linear = mass.sum(axis=1), mass @ position
-    inward = np.zeros(side + 1)
-    inward[[0, -1]] = 1, -1
-    shear = np.outer(linear, inward) + np.outer(inward, linear)
-    return np.stack([np.outer(uniform, inward), np.outer(inward, uniform), shear]).reshape(3, -1)
+def unit_loads(side: int, solid: np.ndarray | None = None) -> np.ndarray:
+    """The inflow (3, nodes) of each unit flow, tested against the shape functions.
+
+    As in the fine model, the flux of a wall passes through the part that no `solid` pixel covers.
+    """
+    solid = np.zeros((side, side), bool) if solid is None else solid
+    gauss = (np.arange(len(solid))[:, None] + 0.5 + np.array([-1, 1]) / math.sqrt(12)).ravel()
+    position = gauss / len(solid)
+    hats = np.maximum(1 - abs(side * position[:, None] - np.arange(side + 1)), 0)
+    loads = np.zeros((3, side + 1, side + 1))
+    for flow, (image, turned) in enumerate(((solid, loads), (solid.T, loads.swapaxes(1, 2)))):
+        for wall, inward in ((0, 1), (-1, -1)):
+            opening = np.repeat(~image[:, wall], 2)
+            turned[flow, :, wall] += inward * (opening @ hats) / opening.sum()
+            turned[2, :, wall] += inward / 2 * (opening * position @ hats) / (opening @ position)
+    return loads.reshape(3, -1)
 
 
 @lru_cache(maxsize=8)

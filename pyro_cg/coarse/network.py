@@ -61,10 +61,11 @@ class Network(CoarseModel):
 
     def linearise(self, latent: Tensor, samples: np.ndarray) -> tuple[Tensor, Tensor]:
         packs = [self._packs[sample] for sample in samples]
-        result = np.zeros((len(packs), max(len(pack.load) for pack in packs), 1 + latent.shape[1]))
-        for pack, values, out in zip(packs, latent.detach().numpy(), result, strict=True):
-            pack.linearise(values, out[: len(pack.load)])
-        return torch.from_numpy(result[..., 0]), torch.from_numpy(result[..., 1:])
+        pressure = np.zeros((len(packs), max(len(pack.load) for pack in packs)))
+        jacobian = np.zeros((*pressure.shape, latent.shape[1]))
+        for k, (pack, values) in enumerate(zip(packs, latent.detach().numpy(), strict=True)):
+            pressure[k, : len(pack.load)] = pack.linearise(values, jacobian[k, : len(pack.load)])
+        return torch.from_numpy(pressure), torch.from_numpy(jacobian)
 
     def error_scale(self, sample: int) -> np.ndarray:
         """The spread of the pressures that a point is interpolated from, and the drops nearby."""
@@ -115,7 +116,7 @@ class _Pack(PoreFlow):
             )
         super().__init__(medium, partition)
         self.interpolation = pore_interpolation(self.geometry, shape)
-        self.design = throat_design(self.geometry, features)
+        self.design = np.ascontiguousarray(throat_design(self.geometry, features).T)
         self.load = self.unit_loads @ flow
         entries = slice(*self.interpolation.indptr[:2])
         self._origin = (
@@ -136,14 +137,15 @@ class _Pack(PoreFlow):
             self._last = latent.tobytes(), conductance, self.graph.factorise(conductance)
         return self._last[1:]
 
-    def linearise(self, latent: np.ndarray, out: np.ndarray) -> None:
-        """Write the pressure and then its Jacobian into the zeros `out` (pores, 1 + latents)."""
+    def linearise(self, latent: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        """Return the pressure, and write its Jacobian into the zeros (pores, latents)."""
         conductance, factor = self.factorise(latent)
-        flux = conductance * self.graph.drops(factor.solve(self.load))
-        out[:, 0] = self.load
-        _add_sensitivities(self.graph.links, flux, self.cell, self.design, out)
-        solved = factor.solve(out)
-        np.subtract(solved, self._origin[1] @ solved[self._origin[0]], out=out)
+        pressure, (pores, weights) = factor.solve(self.load), self._origin
+        flux = conductance * self.graph.drops(pressure)
+        _add_sensitivities(self.graph.links, flux, self.cell, self.design, jacobian)
+        factor.solve_in_place(jacobian)
+        jacobian -= weights @ jacobian[pores]
+        return pressure - weights @ pressure[pores]
 
     @cached_property
     def theoretical_pressure(self) -> np.ndarray:
@@ -167,7 +169,7 @@ class _Pack(PoreFlow):
 
     def _conductance(self, latent: Tensor) -> Tensor:
         correction = latent[:, self.cell] + latent[:, len(self.partition) :] @ torch.from_numpy(
-            self.design
+            self.design.T
         )
         return (
             torch.from_numpy(self.theory)
@@ -203,9 +205,10 @@ def _add_sensitivities(
     links: np.ndarray, flux: np.ndarray, cell: np.ndarray, design: np.ndarray, out: np.ndarray
 ) -> None:
     """Raising a throat's log conductance acts as a sink and a source of the throat's flux."""
-    first = out.shape[1] - len(design)
+    first = out.shape[1] - design.shape[1]
     for throat in range(len(links)):
-        for pore, sign in ((links[throat, 0], -1.0), (links[throat, 1], 1.0)):
-            out[pore, 1 + cell[throat]] += sign * flux[throat]
-            for k in range(len(design)):
-                out[pore, first + k] += sign * flux[throat] * design[k, throat]
+        for pore, change in ((links[throat, 0], -flux[throat]), (links[throat, 1], flux[throat])):
+            out[pore, cell[throat]] += change
+            row, features = out[pore, first:], design[throat]
+            for k in range(len(row)):
+                row[k] += change * features[k]

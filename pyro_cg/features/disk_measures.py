@@ -65,9 +65,9 @@ def _from_centre(x: float, y: float) -> tuple[float, float]:
 
 
 @njit(cache=True, fastmath=True)
-def pair_statistics(disks: np.ndarray) -> np.ndarray:
+def pair_statistics(disks: np.ndarray, wells: bool = True) -> np.ndarray:
     """Over all pairs: mean, standard deviation and maximum of the edge-to-edge distance; mean and
-    minimum of the centre-to-centre distance; the square wells. All zero without a pair."""
+    minimum of the centre-to-centre distance; any square `wells`. All zero without a pair."""
     result = np.zeros(5 + len(WELL_WIDTHS))
     if len(disks) < 2:
         return result
@@ -76,17 +76,17 @@ def pair_statistics(disks: np.ndarray) -> np.ndarray:
     edges = squares = centres = farthest = 0.0
     nearest = 2.0
     for i in range(1, len(x)):
+        records = 0
         for j in range(i):
             centre[j] = np.sqrt((x[i] - x[j]) ** 2 + (y[i] - y[j]) ** 2)
             edge = centre[j] - radius[i] - radius[j]
             edges, squares, centres = edges + edge, squares + edge * edge, centres + centre[j]
-        for j in range(i):
+            records += (edge > farthest) | (centre[j] < nearest)
+        # This loop has branches, so it cannot use SIMD, and runs only when it must.
+        for j in range(i if wells or records else 0):
             edge = centre[j] - radius[i] - radius[j]
-            if edge > farthest:
-                farthest = edge
-            if centre[j] < nearest:
-                nearest = centre[j]
-            if edge < WELL_WIDTHS[-1]:
+            farthest, nearest = max(farthest, edge), min(nearest, centre[j])
+            if wells and edge < WELL_WIDTHS[-1]:
                 for k, width in enumerate(WELL_WIDTHS):
                     result[5 + k] -= edge if edge < width else 0.0
     count = len(x) * (len(x) - 1) / 2

@@ -19,13 +19,14 @@ class Factor(NamedTuple):
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """For loads (nodes,) or (nodes, k)."""
-        values, result = (
-            loads.reshape(len(loads), -1).take(self.order, axis=0),
-            np.empty(loads.shape),
-        )
-        _substitute(self.start, self.row, self.lower, self.diagonal, values)
-        result[self.order] = values.reshape(loads.shape)
+        result = np.array(loads, order="C")
+        for column in result.reshape(len(result), -1).T:
+            _substitute_one(*self, column)
         return result
+
+    def solve_in_place(self, loads: np.ndarray) -> None:
+        """For many loads (nodes, k) at once."""
+        _substitute(*self, loads)
 
 
 class Laplacian:
@@ -59,26 +60,52 @@ class Laplacian:
 
 
 @njit(cache=True, fastmath={"contract"}, error_model="numpy")
+def _substitute_one(
+    start: np.ndarray,
+    row: np.ndarray,
+    lower: np.ndarray,
+    diagonal: np.ndarray,
+    order: np.ndarray,
+    load: np.ndarray,
+) -> None:
+    values = load[order]
+    for j in range(len(diagonal)):
+        for entry in range(start[j], start[j + 1]):
+            values[row[entry]] -= lower[entry] * values[j]
+    for j in range(len(diagonal) - 1, -1, -1):
+        total = values[j] / diagonal[j]
+        for entry in range(start[j], start[j + 1]):
+            total -= lower[entry] * values[row[entry]]
+        values[j] = load[order[j]] = total
+
+
+@njit(cache=True, fastmath={"contract"}, error_model="numpy")
 def _substitute(
-    start: np.ndarray, row: np.ndarray, lower: np.ndarray, diagonal: np.ndarray, values: np.ndarray
+    start: np.ndarray,
+    row: np.ndarray,
+    lower: np.ndarray,
+    diagonal: np.ndarray,
+    order: np.ndarray,
+    values: np.ndarray,
 ) -> None:
     """QDLDL's own solve takes one load at a time; a Jacobian has a hundred."""
     width = values.shape[1]
     held = np.empty(width)
     for j in range(len(diagonal)):
+        own = np.uint64(order[j])
         for k in range(width):
-            held[k] = values[j, k]
+            held[k] = values[own, k]
         for entry in range(start[j], start[j + 1]):
-            i, factor = np.uint64(row[entry]), lower[entry]
+            i, factor = np.uint64(order[row[entry]]), lower[entry]
             for k in range(width):
                 values[i, k] -= factor * held[k]
     for j in range(len(diagonal) - 1, -1, -1):
-        inverse = 1 / diagonal[j]
+        own, inverse = np.uint64(order[j]), 1 / diagonal[j]
         for k in range(width):
-            held[k] = values[j, k] * inverse
+            held[k] = values[own, k] * inverse
         for entry in range(start[j], start[j + 1]):
-            i, factor = np.uint64(row[entry]), lower[entry]
+            i, factor = np.uint64(order[row[entry]]), lower[entry]
             for k in range(width):
                 held[k] -= factor * values[i, k]
         for k in range(width):
-            values[j, k] = held[k]
+            values[own, k] = held[k]

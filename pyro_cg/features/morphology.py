@@ -87,7 +87,8 @@ class Morphology:
     @cached_property
     def pairs(self) -> np.ndarray:
         """(statistic, cell), in the order of `pair_statistics`."""
-        return np.array([pair_statistics(disks) for disks in self._cell_disks]).T
+        wells = self.partition is not WHOLE  # no global feature uses them
+        return np.array([pair_statistics(disks, wells) for disks in self._cell_disks]).T
 
     def radius_moment(self, power: float) -> np.ndarray:
         """Sum of radius**power per unit area."""
@@ -202,5 +203,8 @@ class Morphology:
 def _kozeny_carman(
     pores: np.ndarray, interface: np.ndarray, area: np.ndarray | float
 ) -> np.ndarray:
-    """With the resistance of a channel as wide as the region added, so that it is never zero."""
-    return (5 * interface**2 + 12 / area) / np.maximum(pores, 0.05) ** 3
+    """With the resistance of a channel as wide as the region added, so that it is never zero.
+
+    Below a pore fraction of 0.3 the region is mostly one grain, and the formula says no more.
+    """
+    return (5 * interface**2 + 12 / area) / np.maximum(pores, 0.3) ** 3

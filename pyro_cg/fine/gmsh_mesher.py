@@ -10,7 +10,8 @@ from pyro_cg.errors import InputError, SolverError
 from pyro_cg.fine.element import distortion
 from pyro_cg.fine.mesh import FLUID, Mesh, boundary_edges, number_edges
 
-_ARCS = 10  # on a disk with no close neighbour
+_SIZE = 0.28  # the largest element, in mean distances between disks
+_ARCS = 8  # on a disk with no close neighbour
 _THROAT = 0.8  # arc length near a gap h, in units of sqrt(radius h)
 _lock = threading.Lock()  # gmsh keeps one global model
 
@@ -30,30 +31,31 @@ def load_gmsh() -> Any:
     return gmsh
 
 
-def gmsh_mesh(disks: np.ndarray, resolution: float) -> Mesh:
-    """Mesh around one or more separated disks (n, 3)."""
-    tree = KDTree(disks[:, :2])
-    owner, rims = _rim_points(disks, tree, resolution)
-    size = 1.2 / np.sqrt(len(disks) + 16) / resolution
-    outline = np.vstack([rims, _wall_points(disks, tree, size / 2, resolution)])
+def polygon_mesh(disks: np.ndarray, owner: np.ndarray, rims: np.ndarray, size: float) -> Mesh:
+    """Straight elements of at most `size`, around the polygons `rims` of the disks `owner`."""
+    outline = np.vstack([rims, _wall_points(disks, KDTree(disks[:, :2]), size / 2)])
     loops = np.append(owner, np.full(len(outline) - len(rims), len(disks)))
     with _lock:
         points, corners = _triangulate(outline, loops, size)
-
     triangles, edges = number_edges(corners)
     solid = np.full(len(points) + len(edges), FLUID)
     solid[: len(owner)] = owner
-    mesh = Mesh(
-        np.vstack([points, points[edges].mean(axis=1)]), triangles, solid, np.arange(len(corners))
-    )
-    start, end, middle = boundary_edges(triangles).T
-    start, end, middle = (nodes[solid[start] != FLUID] for nodes in (start, end, middle))
+    start, _, middle = boundary_edges(triangles).T
     solid[middle] = solid[start]
-    circle, chord = disks[solid[start]], mesh.points[middle]
+    points = np.vstack([points, points[edges].mean(axis=1)])
+    return Mesh(points, triangles, solid, np.arange(len(corners)))
+
+
+def gmsh_mesh(disks: np.ndarray, resolution: float) -> Mesh:
+    """Mesh around one or more separated disks (n, 3)."""
+    size = _SIZE / np.sqrt(len(disks) + 16) / resolution
+    mesh = polygon_mesh(disks, *_rim_points(disks, KDTree(disks[:, :2]), resolution), size)
+    middle = mesh.num_corners + np.flatnonzero(mesh.solid[mesh.num_corners :] != FLUID)
+    circle, chord = disks[mesh.solid[middle]], mesh.points[middle]
     offset = chord - circle[:, :2]
     mesh.points[middle] = circle[:, :2] + offset * (circle[:, 2] / np.hypot(*offset.T))[:, None]
     for _ in range(20):
-        folded = np.isin(middle, triangles[distortion(mesh) < 0.1])
+        folded = np.isin(middle, mesh.triangles[distortion(mesh) < 0.1])
         if not folded.any():
             break
         mesh.points[middle[folded]] = (mesh.points[middle[folded]] + chord[folded]) / 2
@@ -87,13 +89,13 @@ def _rim_points(
     return np.concatenate(owners), np.vstack(points)
 
 
-def _wall_points(disks: np.ndarray, tree: KDTree, size: float, resolution: float) -> np.ndarray:
+def _wall_points(disks: np.ndarray, tree: KDTree, size: float) -> np.ndarray:
     points = np.array([[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]])
     while True:
         following = np.roll(points, -1, axis=0)
         middles = (points + following) / 2
         gap, radius = _clearance(middles, disks, tree, np.full(len(points), -1))
-        wanted = np.minimum(size, _THROAT * np.sqrt(gap * (gap + radius)) / resolution)
+        wanted = np.minimum(size, _THROAT * np.sqrt(gap * (gap + radius)) / 2)
         long = np.flatnonzero(np.hypot(*(following - points).T) > wanted)
         if not len(long):
             return points
@@ -114,7 +116,7 @@ def _triangulate(
             ("General.NumThreads", 1),
             ("Mesh.Algorithm", 5),
             ("Mesh.MeshSizeMax", size),
-            ("Mesh.MeshSizeExtendFromBoundary", 1),
+            ("Mesh.MeshSizeExtendFromBoundary", 0),
         ):
             gmsh.option.setNumber(option, value)
         geo = gmsh.model.geo

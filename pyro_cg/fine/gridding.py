@@ -111,7 +111,6 @@ def _poisson_integral(
     values: np.ndarray,
 ) -> None:
     """A Möbius map moves the point to the centre, where a harmonic function is its rim's mean."""
-    circle = np.exp(2j * np.pi * (np.arange(64) + 0.5) / 64)
     ny, nx = owner.shape
     for i in range(ny):
         for j in range(nx):
@@ -121,7 +120,10 @@ def _poisson_integral(
             z = complex(j / (nx - 1) - disks[k, 0], i / (ny - 1) - disks[k, 1]) / disks[k, 2]
             rim, count = angles[start[k] : start[k + 1]], start[k + 1] - start[k]
             pressure[:, i, j] = 0
-            for w in circle:
+            # The trapezoid rule's error is about |z| ** points.
+            points = int(min(max(8 / max(1 - abs(z), 1e-3), 48), 1024))
+            for m in range(points):
+                w = np.exp(2j * np.pi * (m + 0.5) / points)
                 angle = np.angle((w + z) / (1 + z.conjugate() * w))
                 after = np.searchsorted(rim, angle) % count
                 before = (after - 1) % count
@@ -130,7 +132,7 @@ def _poisson_integral(
                 )
                 for flow in range(len(pressure)):
                     low, high = values[start[k] + before, flow], values[start[k] + after, flow]
-                    pressure[flow, i, j] += (low + share * (high - low)) / len(circle)
+                    pressure[flow, i, j] += (low + share * (high - low)) / points
 
 
 def _extend_on_pixels(size: int, mesh: Mesh, nodal: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from pyro_cg.infer.state import State, diagonal_matrices, diagonals
 from pyro_cg.model.generative import Gamma
 
 _ROUNDS = 3  # of latents, weights and their precisions, for each quadratic
-_ARD_STEPS = 5  # in each round
+_ARD_STEPS = 3  # in each round
 _LONGEST = 4.0  # the factor by which one step may move a precision beyond the conjugate update
 
 

@@ -7,7 +7,7 @@ import torch
 from scipy import sparse
 
 from pyro_cg.infer.state import State
-from pyro_cg.model.decoder import field_moments
+from pyro_cg.model.decoder import field_moments, nodal_root
 from pyro_cg.model.generative import Model
 
 _NODES_AT_ONCE = 10_000
@@ -85,7 +85,7 @@ class Likelihood:
                 curvature[n] = jacobian.T @ (gram @ jacobian)
                 if linear:
                     gradient[n] = (load - gram @ nodal[k, : len(load)]) @ jacobian
-                    squares += self._squares(n, nodal[k], jacobian @ root[k])
+                    squares += self._squares(n, nodal[k], nodal_root(jacobian, root[k]))
             if not linear:
                 part, gradient[samples] = self._average(samples, mean, root)
                 squares += part

@@ -95,6 +95,7 @@ class RandomBlobs:
     length: float = 0.015  #: correlation length of the field
     solid_fraction: float = 0.2  #: mean over the images
     solid_fraction_std: float = 0.04  #: scatter between images
+    wall_repulsion: float = 5.0  #: lowers the field at the walls, to keep the solid off them
 
     def __post_init__(self) -> None:
         check_image_shape((self.size, self.size))
@@ -106,9 +107,12 @@ class RandomBlobs:
     def sample(self, seed: int = 0, index: int = 0) -> PoreImage:
         """Draw one image."""
         rng = _generator(seed, index)
+        centres = (np.arange(self.size) + 0.5) / self.size
+        near = np.exp(-0.5 * (np.minimum(centres, 1 - centres) / self.length) ** 2)
         for _ in range(100):
             fraction = np.clip(rng.normal(self.solid_fraction, self.solid_fraction_std), 0.01, 0.99)
             field = gaussian_field(rng, self.length, self.size)
+            field -= self.wall_repulsion * np.maximum(near, near[:, None])
             try:
                 return PoreImage(field > np.quantile(field, 1 - fraction))
             except InputError:

@@ -9,6 +9,7 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.ops.provenance import get_provenance, track_provenance
 from torch import Tensor
 
 from pyro_cg.data.reading import DataLike, read_samples
@@ -78,6 +79,8 @@ class Model:
             nodal = inputs.coarse.solve(log_permeability, samples)
 
             mean = interpolate(inputs.coarse, nodal, samples)
+            # The solvers leave torch, so `render_model` must be told where their result is from.
+            mean = track_provenance(mean, get_provenance(log_permeability))
             noise = (
                 torch.from_numpy(inputs.noise_scale[samples])
                 * noise_precision[..., None, :].rsqrt()
@@ -130,7 +133,10 @@ class Model:
         return pyro.plate(name, sizes[name], subsample_size, dim=-1)
 
     def create_plates(self, subsample_size: int | None = None, observe: bool = True) -> Any:
-        """For an autoguide's `create_plates`, which minibatches need."""
+        """For an autoguide's `create_plates`, which minibatches need.
+
+        Call the guide once with no arguments first, so that it starts from all samples' values.
+        """
         return self.plate("samples", subsample_size)
 
     def on(self, data: DataLike, flow: FlowLike = DEFAULT_FLOW, *, seed: int = 0) -> "Model":

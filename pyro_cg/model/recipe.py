@@ -48,6 +48,7 @@ class Recipe:
     power: float | str = "auto"
     prior: str = "vague"
     guide: str = "structured"
+    recentre: bool = True
 
     def __post_init__(self) -> None:
         for key, choices in _CHOICES.items():
@@ -58,8 +59,9 @@ class Recipe:
             value = getattr(self, key)
             if type(value) is not int or not 1 <= value <= largest:
                 raise InputError(f"{key} is {value!r}; give a whole number from 1 to {largest}")
-        if not isinstance(self.baseline, bool):
-            raise InputError(f"baseline is {self.baseline!r}; give true or false")
+        for key in ("baseline", "recentre"):
+            if not isinstance(getattr(self, key), bool):
+                raise InputError(f"{key} is {getattr(self, key)!r}; give true or false")
         if self.power != "auto" and not (
             isinstance(self.power, int | float) and 0 < self.power <= 1
         ):

@@ -25,6 +25,7 @@ from pyro_cg.model.layout import Layout
 from pyro_cg.model.recipe import Recipe, as_recipe
 from pyro_cg.surrogate.familiarity import describe
 from pyro_cg.surrogate.posterior import Posterior
+from pyro_cg.surrogate.predictive import level_correction
 from pyro_cg.surrogate.surrogate import Surrogate
 from pyro_cg.threads import single_threaded
 
@@ -111,12 +112,18 @@ def from_training(model: Model, training: Training, **record: Any) -> Surrogate:
 def _surrogate(
     model: Model, posterior: Posterior, latent: np.ndarray, record: Mapping[str, Any]
 ) -> Surrogate:
-    scaled = model.layout.recipe.noise == "scaled"
+    layout = model.layout
+    # A nearly linear model's mean is the solution at the latents' mean, which has no such bias.
+    if layout.recipe.recentre and not model.inputs.coarse.nearly_linear:
+        with single_threaded():
+            layout = replace(
+                layout, level=layout.level + level_correction(layout, posterior, model.inputs)
+            )
     seen = describe(model.inputs.coarse.media, model.inputs.coarse.flows)
     return Surrogate(
-        model.layout,
+        layout,
         posterior,
-        noise_correlation(model, latent) if scaled else np.ones((1, 1)),
+        noise_correlation(model, latent) if layout.shifted else np.ones((1, 1)),
         np.array([seen.min(axis=0), seen.max(axis=0)]),
         {"num_samples": len(model.inputs), "power": model.power, **record},
     )

@@ -13,6 +13,7 @@ from pyro_cg.model.layout import Layout
 
 _DETERMINED = 0.01  # the share of a weight's precision that must come from data, to keep it
 _NEGLIGIBLE = 0.05  # a feature's effect, in standard deviations of the encoder's residual
+_PRECISIONS = ("latent_precision", "noise_precision")
 _SHARPEST = 1e8  # the Gamma shape that stands for a point estimate
 
 
@@ -58,19 +59,29 @@ class Posterior(NamedTuple):
         mean = values["weights"].mean(axis=0)
         centred = (values["weights"] - mean).transpose(1, 2, 0)
         covariance = centred @ centred.swapaxes(1, 2) / max(centred.shape[2] - 1, 1)
-        precisions = (_match(values[site]) for site in ("latent_precision", "noise_precision"))
+        precisions = (_match(values[site]) for site in _PRECISIONS)
         return cls(mean, covariance, np.ones(mean.shape[1], bool), *precisions)
 
-    def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
-        """Draws (count, ...) of the kept weights (the others are zero) and of the precisions."""
+    def draw_weights(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
+        """Draws (count, ...) of the kept weights, with each variance at its expected value.
+
+        The permeability is exponential in the latents, so drawn variances would give it no mean.
+        """
         root = matrix_root(self.weight_covariance[:, self.kept][:, :, self.kept])
         weights = np.zeros((count, *self.weight_mean.shape))
         noise = rng.standard_normal((count, *root.shape[:2]))
         weights[..., self.kept] = self.weight_mean[:, self.kept] + np.einsum(
             "sfg,nsg->nsf", root, noise
         )
-        draws = {"weights": weights}
-        for site in ("latent_precision", "noise_precision"):
+        return {"weights": weights} | {
+            site: np.tile(1 / getattr(self, site).variance_scale, (count, 1))
+            for site in _PRECISIONS
+        }
+
+    def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
+        """Draws (count, ...) of the kept weights and of the precisions."""
+        draws = self.draw_weights(rng, count)
+        for site in _PRECISIONS:
             shape, rate = getattr(self, site)
             # Shapes below 1 come from heavy tempering, and their draws underflow.
             floored = np.maximum(shape, 1.0)

@@ -96,7 +96,7 @@ class Surrogate:
                 mean[n], std[n] = predictive.moments()
                 permeability[n] = predictive.permeability()[cell]
                 if num_draws:
-                    draws[n] = predictive.draw(self.posterior.draw(rng, num_draws), rng)
+                    draws[n] = predictive.draw(self.posterior.draw_weights(rng, num_draws), rng)
 
         pressure, length = (units.pressure, units.length) if units else (1.0, 1.0)
         grid = ("sample", "y", "x")

@@ -100,8 +100,8 @@ def test_propagation_matches_prediction_one_medium_at_a_time(fitted):
     surrogate, source = fitted("network"), cg.preset("small")
     result = cg.propagate(surrogate, source, 70, (1, 0.5), num_draws=8, jobs=1)
     direct = surrogate.predict([source.sample(0, k) for k in range(70)])["mean"].sel(x=1, y=0.5)
-    assert (result["mean"].mean(), result["std"].mean()) == pytest.approx(
-        (direct.mean(), direct.std()), rel=0.03
+    assert (result["mean"].values.mean(), result["std"].values.mean()) == pytest.approx(
+        (direct.values.mean(), direct.values.std()), rel=0.03
     )
     assert (result["density"] * result["width"]).sum() + result.attrs["outside"] == pytest.approx(1)
     assert (result["lower"] <= result["upper"]).all()

@@ -24,7 +24,7 @@ def dolfinx():
         (cg.preset("small").sample(), "radial"),
         (cg.preset("small", log_count=4, log_radius=-3.2).sample(), "gmsh"),
         (cg.DiskPack([(0.4, 0.5, 0.1), (0.6, 0.5, 0.1)]), "radial"),
-        (cg.RandomBlobs(size=40, length=0.04).sample(), "radial"),
+        (cg.RandomBlobs(size=40, length=0.04, wall_repulsion=0).sample(), "radial"),
     ],
 )
 def test_both_solvers_agree_on_one_mesh(medium, mesher):

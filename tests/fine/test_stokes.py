@@ -93,8 +93,11 @@ def test_the_factorisation_agrees_with_superlu():
     ],
 )
 def test_the_drag_of_sangani_and_acrivos(lattice, fraction, drag):
-    pressure = solve(lattice(9, fraction), grid=10, resolution=1.5).pressure[0]
-    assert (pressure[4, 3] - pressure[4, 6]) * 3 / 81 == pytest.approx(drag, rel=0.01)
+    """In the middle cell of 9 x 9. The rows at the walls pass less, so its own flux is measured."""
+    solution = solve(lattice(9, fraction), grid=181, resolution=1.5)
+    drop = (solution.pressure[0, 80:100, 80] - solution.pressure[0, 80:100, 100]).mean()
+    speed = solution.velocity[0, 0, 80:100, [80, 100]].mean()
+    assert drop / 9 / speed == pytest.approx(drag, rel=0.01)
 
 
 @pytest.mark.parametrize(("resolution", "bound"), [(1, 0.015), (2, 0.003)])
@@ -189,7 +192,7 @@ def test_a_rasterised_pack_converges_to_the_pack(fluid_error):
 
 
 def test_solid_at_the_walls_conserves_mass():
-    image = cg.RandomBlobs(size=40, length=0.05, solid_fraction=0.3).sample()
+    image = cg.RandomBlobs(size=40, length=0.05, solid_fraction=0.3, wall_repulsion=0).sample()
     assert image.solid[0].any() and image.solid[:, 0].any()
     mesh = pixel_mesh(image.solid)
     velocity = embedded.solve_embedded(mesh, *boundary_velocity(mesh)).velocity
@@ -201,10 +204,9 @@ def test_solid_at_the_walls_conserves_mass():
         assert (
             abs(np.bincount(mesh.triangles[:, :3].ravel(), sources[..., flow].ravel())).max() < 1e-7
         )
-    wall = np.flatnonzero(
-        (mesh.points[:, 0] == 0) & (np.arange(len(mesh.points)) >= mesh.num_corners)
-    )
-    assert velocity[wall, 0, 0].max() == pytest.approx(1 / (1 - image.solid[:, 0].mean()), rel=0.1)
+    wall = np.flatnonzero(mesh.points[:, 0] == 0)
+    simpson = np.where(wall < mesh.num_corners, 1 / 3, 2 / 3) / 40
+    assert simpson @ velocity[wall, 0] == pytest.approx([1, 0, 0.5])
 
 
 def test_pores_that_meet_at_a_corner_do_not_share_a_node():

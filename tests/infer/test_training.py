@@ -61,7 +61,8 @@ def test_adam_and_gauss_newton_reach_the_same_optimum(tiny, name, guide):
             pass
     assert fast.converged and fast.elbo() > start + 100
     assert fast.elbo(num_draws=400) == pytest.approx(slow.elbo(num_draws=400), abs=3)
-    assert abs(fast.state.latent_mean - slow.state.latent_mean)[:, :4].mean() < 0.05
+    first, second = (model.inputs.coarse.solve(g.latent_mean, np.arange(6)) for g in (fast, slow))
+    assert (first - second).norm() < 0.02 * first.norm()
 
 
 @pytest.mark.parametrize("guide", ["structured", "mean_field"])
@@ -73,7 +74,7 @@ def test_planted_sparse_weights_are_recovered(weights, guide):
         "std_edge_distance",
         "min_centre_distance",
         "gaussian_filter_2",
-        "euclidean_path_x",
+        "square_well_0.01",
         "max_edge_distance",
         "global_min_centre_distance",
     ]

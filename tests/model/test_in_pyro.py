@@ -106,6 +106,7 @@ def test_autoguides_find_the_posterior_from_a_wrong_start(model, guide, name):
             autoguide.AutoNormal(model, create_plates=model.create_plates, **options),
             (3,),
         )
+        auto()
     else:
         auto, arguments = getattr(autoguide, name)(model, **options), ()
     svi = SVI(model, auto, pyro.optim.ClippedAdam({"lr": 0.04, "lrd": 0.995}), Trace_ELBO())

@@ -1,0 +1,92 @@
+"""The coarse solver, fitting and prediction, each against what it replaces."""
+
+from timing import peak_gigabytes, ratio, seconds  # isort: skip
+
+import warnings
+
+import numpy as np
+import torch
+from skimage.graph import MCP_Geometric
+
+import pyro_cg as cg
+from pyro_cg.coarse.banded import STIFFNESS
+from pyro_cg.coarse.darcy import element_cells, unit_loads
+from pyro_cg.features.paths import shortest_crossing
+
+
+def darcy_against_dense() -> None:
+    cells, flow = cg.Partition.uniform(4), np.array([1.0, 1, 0])
+    latent = torch.randn(32, 16, dtype=torch.float64, requires_grad=True)
+    first = np.arange(256) + np.arange(256) // 16
+    nodes = first[:, None] + [0, 1, 17, 18]
+    entries = torch.from_numpy((289 * nodes[:, :, None] + nodes[:, None]).ravel())
+    load, owner = torch.from_numpy(flow @ unit_loads(16))[1:], element_cells(cells, 16)
+
+    def dense() -> torch.Tensor:
+        values = (latent[:, owner, None].exp() * torch.from_numpy(STIFFNESS.ravel())).flatten(1)
+        matrix = values.new_zeros(32, 289 * 289).index_add(1, entries, values).view(32, 289, 289)
+        return torch.autograd.grad(
+            torch.linalg.solve(matrix[:, 1:, 1:], load.expand(32, -1)).sum(), latent
+        )[0]
+
+    def banded() -> torch.Tensor:
+        return torch.autograd.grad(cg.solve_darcy(latent, flow, cells).sum(), latent)[0]
+
+    assert torch.allclose(dense(), banded())
+    ratio(
+        "Darcy with gradient, batch of 32: dense / banded", seconds(dense, 5), seconds(banded, 50)
+    )
+
+
+def paths_against_scikit_image(solid: np.ndarray) -> None:
+    cost, starts = np.where(solid, np.inf, 1.0), [(0, j) for j in np.flatnonzero(~solid[0])]
+    library = seconds(lambda: MCP_Geometric(cost).find_costs(starts), 5)
+    ratio(
+        "shortest path: scikit-image / ours",
+        library,
+        seconds(lambda: shortest_crossing(solid, True), 5),
+    )
+
+
+warnings.simplefilter("ignore", cg.ExtrapolationWarning)
+train = cg.read_samples(cg.bundled_data())
+for name in ("paper", "darcy"):
+    cg.fit(train[:2], name)  # loads the compiled kernels
+    ratio(
+        f"fit of {name}: 128 samples / 32",
+        seconds(lambda n=name: cg.fit(4 * train, n)),
+        seconds(lambda n=name: cg.fit(train, n)),
+    )
+print(f"peak memory after fits of 128 samples: {peak_gigabytes():.2f} GB")
+
+darcy_against_dense()
+packs = [cg.preset("case2").sample(2, k) for k in range(4)]
+paths_against_scikit_image(packs[0].rasterise()[:64, :64].copy())
+cg.solve_stokes(cg.preset("small").sample())
+stokes = np.mean([seconds(lambda p=pack: cg.solve_stokes(p)) for pack in packs])
+print(f"the Stokes solve: {np.mean([len(pack) for pack in packs]):.0f} disks, on average")
+for name, count in (("paper", 32), ("darcy", 32), ("network", 8)):
+    fits = []
+    ratio(
+        f"Stokes solve / fit of {name} to {count} samples",
+        stokes,
+        seconds(lambda n=name, c=count, f=fits: f.append(cg.fit(train[:c], n))),
+    )
+
+    def predict(disks: np.ndarray, surrogate: cg.Surrogate = fits[0]) -> float:
+        return seconds(lambda: surrogate.predict(cg.DiskPack(disks)), 5)
+
+    ratio(
+        f"Stokes solve / prediction by {name}",
+        stokes,
+        np.mean([predict(pack.disks) for pack in packs]),
+    )
+
+large = cg.preset(
+    "case2", log_count=np.log(25_000), log_count_std=0, log_radius=-6.38, margin=0.001
+).sample()
+ratio(
+    f"network prediction: {len(large)} disks / {len(packs[0])}",
+    predict(large.disks),
+    predict(packs[0].disks),
+)

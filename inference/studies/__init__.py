@@ -1,0 +1,1 @@
+"""The parts of inference/experiments.py. Each experiment takes a `Bench` and returns a table."""

@@ -1,0 +1,154 @@
+"""The experiments' data sets, fits and scores, each made once and kept on disk."""
+
+import json
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import pyro_cg as cg
+from pyro_cg.analysis.plots.canvas import save
+from pyro_cg.atomic import write_text
+
+A, B = (1, 1, 0), (0, 0, -1)  # the paper's two flows
+MODELS = ("paper", "darcy", "network")
+
+
+class Size(NamedTuple):
+    """How much to run."""
+
+    counts: tuple[int, ...]  # training sizes; the last is the paper's 128
+    few: int  # the paper's 32
+    pool: int  # Case 2 training packs, from which up to three disjoint sets are taken
+    test: int
+    case1_pool: int
+    case1_test: int
+    side: int  # held-out packs of the smaller studies
+    media: int  # for propagation
+    steps: int  # of Adam
+    small: bool = False
+    full: bool = False
+
+
+SIZES = {
+    "default": Size((2, 4, 8, 16, 32, 64, 128), 32, 128, 256, 128, 128, 32, 10_000, 1000),
+    "full": Size(
+        (2, 4, 8, 16, 32, 64, 128), 32, 384, 1024, 384, 1024, 256, 10_000, 20_000, full=True
+    ),
+    "small": Size((2, 4), 4, 4, 4, 4, 2, 4, 20, 10, small=True),
+}
+
+
+class Bench:
+    def __init__(self, folder: str, size: Size, **workers: Any) -> None:
+        self.folder, self.size, self.workers = Path(folder), size, workers
+        self._data: dict[tuple[str, int], list[cg.Sample]] = {}
+
+    def medium(self, name: str, **changes: Any) -> Any:
+        """A preset; at the small size, with about the disks of the preset `small`."""
+        medium = cg.preset(name, **changes)
+        if not self.size.small or name == "blobs":
+            return medium
+        small = {"log_count": medium.log_count - 2.2, "log_radius": medium.log_radius + 1.08}
+        return cg.preset(name, **changes | small)
+
+    def data(
+        self, name: str, count: int, medium: Any = None, resolution: float = 1
+    ) -> list[cg.Sample]:
+        """The first samples of the set NAME-train or NAME-test, simulated if need be."""
+        if (name, count) not in self._data:
+            family, part = name.rsplit("-", 1)
+            report = cg.simulate(
+                medium or self.medium(family),
+                self.folder / "data" / name,
+                num_samples=count,
+                seed={"train": 1, "test": 2}[part],
+                settings=self.settings(resolution),
+                progress=sys.stderr.isatty(),
+                **self.workers,
+            )
+            if report.failed:
+                sys.exit(f"{name}: {report.failed}")
+            self._data[name, count] = cg.read_samples(report.folder, first=count)
+        return self._data[name, count]
+
+    def settings(self, resolution: float = 1) -> cg.StokesSettings:
+        return cg.StokesSettings(resolution=float(resolution), grid=17 if self.size.small else 129)
+
+    def sets(
+        self, count: int, family: str = "case2", *, costly: bool = False
+    ) -> list[list[cg.Sample]]:
+        """Up to three disjoint training sets; for a `costly` fit one, except in the full run."""
+        pool = self.data(
+            f"{family}-train", self.size.pool if family == "case2" else self.size.case1_pool
+        )
+        return [
+            pool[k * count : (k + 1) * count]
+            for k in range(min(1 if costly and not self.size.full else 3, len(pool) // count))
+        ]
+
+    @property
+    def test(self) -> list[cg.Sample]:
+        return self.data("case2-test", self.size.test)
+
+    def fit(self, samples: list[cg.Sample], model: str, **options: Any) -> cg.Surrogate:
+        path = self.folder / "models" / _key(samples, model, options)
+        if not path.exists():
+            start = time.process_time()
+            surrogate = cg.fit(samples, model, **options)
+            surrogate.training["seconds"] = time.process_time() - start
+            surrogate.save(path)
+        return cg.load(path)
+
+    def score(
+        self,
+        samples: list[cg.Sample],
+        model: str,
+        test: list[cg.Sample],
+        on: Any = A,
+        **options: Any,
+    ) -> dict[str, Any]:
+        """Fit on `samples`, and score on `test` under the flow `on`."""
+
+        def run() -> dict[str, Any]:
+            surrogate = self.fit(samples, model, **options)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", cg.ExtrapolationWarning)
+                scores = cg.evaluate(surrogate, test, on, seed=1)
+            return scores | {
+                "kept": len(surrogate.kept_features),
+                "seconds": surrogate.training["seconds"],
+            }
+
+        return self.kept(_key(samples, model, options) + _key(test, on), run)
+
+    def kept(self, key: str, compute: Callable[[], Any]) -> Any:
+        """A result that is computed once."""
+        path = self.folder / "scores" / f"{key}.json"
+        if not path.exists():
+            write_text(path, json.dumps(compute()))
+        return json.loads(path.read_text())
+
+    def save(self, figure: Any, name: str) -> None:
+        save(figure, self.folder / f"{name}.png", dpi=80)
+
+
+def summarise(rows: list[dict[str, Any]], by: list[str]) -> pd.DataFrame:
+    """Means over the training sets, their number, and the standard deviation of R²."""
+    groups = pd.DataFrame(rows).groupby(by, sort=False)
+    return groups.mean().assign(sets=groups.size(), r2_spread=groups["r2"].std())
+
+
+def corner_pressures(samples: list[cg.Sample]) -> np.ndarray:
+    return np.array([sample.pressure_for(A)[-1, -1] for sample in samples])
+
+
+def _key(samples: list[cg.Sample], *settings: Any) -> str:
+    first = Path(samples[0].name)
+    text = f"{first.parent.name}-{first.stem}+{len(samples)}-{settings}"
+    return "".join(c for c in text if c.isalnum() or c in "+-,.")

@@ -1,0 +1,169 @@
+"""The paper's pictures: permeability, uncertainty, spectra, propagation and refinement."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.stats import spearmanr
+
+import pyro_cg as cg
+from pyro_cg.analysis.plots.canvas import grid
+from pyro_cg.infer.refine import refine
+from pyro_cg.infer.train import train
+from pyro_cg.surrogate.fitting import from_training
+from studies.bench import MODELS, A, B, Bench, corner_pressures, summarise
+
+
+def maps(bench: Bench) -> pd.DataFrame:
+    """Effective permeability, and uncertainty beside error, under the flow (0, 0, -1)."""
+    figure, axes = grid(3, 4, 3.3, 2.7)
+    test, rows = bench.test[: bench.size.side], {}
+    for row, model, count in zip(
+        axes, MODELS, (bench.size.counts[-1], bench.size.few, min(8, bench.size.few)), strict=True
+    ):
+        result = cg.predict_held_out(bench.fit(bench.sets(count)[0], model, flow=B), test, B)
+        error = abs(result["truth"] - result["mean"])
+        rows[model] = {
+            "rank correlation of std and error": spearmanr(
+                result["std"].values, error.values, axis=None
+            )[0]
+        }
+        top = float(max(result["std"][0].quantile(0.99), error[0].quantile(0.99)))
+        cg.plots.medium(test[0].medium, row[0], title=model)
+        cg.plots.field(
+            np.log10(result["permeability"][0]), row[1], title="log10 permeability", cmap="cividis"
+        )
+        cg.plots.field(
+            result["std"][0], row[2], title="standard deviation", cmap="magma", vmin=0, vmax=top
+        )
+        cg.plots.field(error[0], row[3], title="error", cmap="magma", vmin=0, vmax=top)
+    bench.save(figure, "maps")
+    return pd.DataFrame(rows).T
+
+
+def spectra(bench: Bench) -> pd.DataFrame:
+    """Principal components of the pressures and of the images."""
+    figure, axes = grid(1, 2, 4.2, 3.2)
+    rows = {}
+    for name, samples in (
+        ("Case 1", bench.data("case1-test", bench.size.case1_test)),
+        ("Case 2", bench.test),
+    ):
+        kinds = {
+            "pressure": [s.pressure_for(A) for s in samples],
+            "image": [s.medium.rasterise() for s in samples],
+        }
+        for ax, (kind, values) in zip(axes[0], kinds.items(), strict=True):
+            flat = np.reshape(values, (len(samples), -1)).astype(float)
+            flat -= flat.mean(axis=0)
+            explained = np.cumsum(np.linalg.eigvalsh(flat @ flat.T)[::-1]) / np.square(flat).sum()
+            ax.semilogx(np.arange(len(samples)) + 1, explained, label=name)
+            ax.set(xlabel="components", ylabel="variance explained", title=kind)
+            rows[name, kind] = {
+                "samples": len(samples),
+                "first": explained[0],
+                "for 99 %": np.searchsorted(explained, 0.99) + 1,
+            }
+    axes[0, 0].legend()
+    bench.save(figure, "spectra")
+    return pd.DataFrame(rows).T
+
+
+def propagation(bench: Bench) -> pd.DataFrame:
+    """P(1, 1) over Case 2, against every Stokes run at hand."""
+    runs = corner_pressures(bench.test + bench.data("case2-train", bench.size.pool))
+    edges = np.linspace(1.3 * runs.min(), 0, 41).tolist()
+    rows = {
+        "Stokes": {
+            "media": len(runs),
+            "mean": runs.mean(),
+            "std": runs.std(ddof=1),
+            "mean_error": runs.std() / np.sqrt(len(runs)),
+        }
+    }
+    figure, axes = grid(1, 3, 4.4, 3.4)
+    for ax, model in zip(axes[0], MODELS, strict=True):
+        count = bench.size.media if model == "paper" else max(bench.size.media // 10, 20)
+        surrogate = bench.fit(
+            bench.sets(min(8, bench.size.few) if model == "network" else bench.size.few)[0], model
+        )
+        run = partial(
+            cg.propagate,
+            surrogate,
+            bench.medium("case2"),
+            count,
+            bins=edges,
+            num_draws=20,
+            seed=3,
+            **bench.workers,
+        )
+        result = xr.Dataset.from_dict(
+            bench.kept(f"propagation-{model}-{count}", lambda run=run: run().to_dict())
+        )
+        cg.plots.density(result, ax, reference=runs).set(title=model, xlabel="P(1, 1)")
+        rows[model] = {
+            "media": count,
+            "mean": float(result["mean"].mean()),
+            "std": float(result["std"].mean()),
+            "mean_error": float(result["mean"].std()),
+        }
+    bench.save(figure, "propagation")
+    return pd.DataFrame(rows).T
+
+
+def refinement(bench: Bench) -> pd.DataFrame:
+    """Four splits from 2 x 2 on tiled media, against uniform cells and random splits."""
+    flow, samples, test = (
+        (1, 0, 0),
+        bench.data("tiled-train", bench.size.few),
+        bench.data("tiled-test", bench.size.side),
+    )
+    figure, axes = grid(2, 2, 4.2, 3.4)
+    rows = []
+    for row, model in zip(axes, ("paper", "darcy"), strict=True):
+        adaptive = bench.fit(samples, model, flow=flow, cells=2, refine=4)
+        cg.plots.partition(
+            adaptive.partition, cg.plots.medium(samples[0].medium, row[0], title=model)
+        )
+        cg.plots.convergence(adaptive, row[1])
+        # ELBOs compare only at one tempering power.
+        options = {"flow": flow, "power": adaptive.training["power"]}
+
+        def randomly(seed: int, model: str = model, options: dict = options) -> cg.Surrogate:
+            program, rng = (
+                cg.build_model(samples, model, cells=2, **options),
+                np.random.default_rng(seed),
+            )
+            refined = refine(
+                program,
+                train(program, structured=True),
+                4,
+                choose=lambda s: rng.choice(np.flatnonzero(np.isfinite(s))),
+            )
+            return from_training(*refined[:2])
+
+        makers = [
+            ("2 x 2", partial(cg.fit, samples, model, cells=2, **options)),
+            ("adaptive", partial(bench.fit, samples, model, flow=flow, cells=2, refine=4)),
+            ("4 x 4", partial(cg.fit, samples, model, cells=4, **options)),
+        ]
+        makers += [
+            ("random", partial(randomly, seed)) for seed in range(1 if bench.size.small else 3)
+        ]
+        for k, (name, make) in enumerate(makers):
+            result = bench.kept(
+                f"refinement-{model}-{k}-{len(test)}", partial(_refinement_scores, make, test, flow)
+            )
+            rows.append({"model": model, "cells": name} | result)
+    bench.save(figure, "refinement")
+    return summarise(rows, ["model", "cells"])
+
+
+def _refinement_scores(make: partial, test: list[cg.Sample], flow: tuple) -> dict[str, float]:
+    surrogate = make()
+    lower_left = int((surrogate.partition.centres < 0.5).all(axis=1).sum())
+    return cg.evaluate(surrogate, test, flow) | {
+        "elbo": surrogate.training["elbo"],
+        "lower_left_cells": lower_left,
+    }
