@@ -41,6 +41,5 @@ for rate in (0.003, 0.01, 0.03, 0.1):
         steps += 1
         if time.process_time() - began > 30 * cost:
             break
-    print(
-        f"AutoNormal, rate {rate:5}: ELBO {log_weights(model, auto, 40).mean():.1f} after {steps} steps, 30 times as long"
-    )
+    reached = log_weights(model, auto, 40).mean()
+    print(f"AutoNormal, rate {rate:5}: ELBO {reached:.1f} after 30 times as long, {steps} steps")

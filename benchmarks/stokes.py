@@ -21,7 +21,8 @@ def measure(pack: cg.DiskPack, truth: np.ndarray, **settings: object) -> float:
     cost = seconds(lambda: solved.append(cg.solve_stokes(pack, cg.StokesSettings(**settings))))
     errors = np.linalg.norm([(solved[0].pressure - truth)[:, fluid], truth[:, fluid]], axis=2)
     print(
-        f"  {settings!s:64}{solved[0].num_elements:8} elements {cost:7.2f} s  error {(errors[0] / errors[1]).max():.2%}",
+        f"  {settings!s:64}{solved[0].num_elements:8} elements",
+        f"{cost:7.2f} s  error {(errors[0] / errors[1]).max():.2%}",
         flush=True,
     )
     return cost

@@ -149,7 +149,7 @@ def refinement(bench: Bench) -> pd.DataFrame:
             ("4 x 4", partial(cg.fit, samples, model, cells=4, **options)),
         ]
         makers += [
-            ("random", partial(randomly, seed)) for seed in range(1 if bench.size.small else 3)
+            ("random", partial(randomly, seed)) for seed in range(1 if bench.size.small else 2)
         ]
         for k, (name, make) in enumerate(makers):
             result = bench.kept(

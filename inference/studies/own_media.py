@@ -31,7 +31,7 @@ def extrapolation(bench: Bench) -> pd.DataFrame:
 def resolved(bench: Bench) -> pd.DataFrame:
     """The network on simulations at resolution 2."""
     train = bench.data("resolved-train", min(8, bench.size.few), bench.medium("case2"), 2)
-    test = bench.data("resolved-test", bench.size.side // 2, bench.medium("case2"), 2)
+    test = bench.data("resolved-test", max(bench.size.side // 4, 2), bench.medium("case2"), 2)
     return pd.DataFrame({"network": bench.score(train, "network", test)}).T
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pyro_cg.analysis.arviz_versions import container
 from pyro_cg.errors import InputError
-from pyro_cg.infer.draws import Inference, posterior_draws, seeded
+from pyro_cg.infer.draws import Inference, posterior_draws, sample_sites, seeded
 from pyro_cg.media.flows import grid_axes
 from pyro_cg.model.generative import Model
 
@@ -94,13 +94,8 @@ def _thinned(model: Model, values: np.ndarray, thin: int, origin: float = 0.0) -
 
 def _run(model: Model, given: Mapping[str, Tensor], thin: int) -> dict[str, np.ndarray]:
     """Every site of one run of the model, with the pressure drawn anew."""
-    trace = pyro.poutine.trace(
-        pyro.condition(partial(model, observe=False), dict(given))
-    ).get_trace()
-    sites = pyro.poutine.util.prune_subsample_sites(trace).nodes
-    values = {
-        name: site["value"].numpy() for name, site in sites.items() if site["type"] == "sample"
-    }
+    sites = sample_sites(pyro.condition(partial(model, observe=False), dict(given)))
+    values = {name: site["value"].numpy() for name, site in sites.items()}
     values["pressure"] = _thinned(model, values["pressure"], thin)
     if model.layout.recipe.noise == "per_point":
         values["noise_precision"] = _thinned(model, values["noise_precision"], thin, np.nan)

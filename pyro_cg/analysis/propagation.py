@@ -14,7 +14,6 @@ from pyro_cg.errors import InputError, InputWarning
 from pyro_cg.media.flows import DEFAULT_FLOW, FlowLike, as_flows
 from pyro_cg.media.random import RandomMedium, preset
 from pyro_cg.surrogate.familiarity import describe, warn_if_far
-from pyro_cg.surrogate.predictive import Predictive
 from pyro_cg.surrogate.surrogate import Surrogate
 from pyro_cg.threads import single_threaded
 
@@ -119,7 +118,7 @@ def _evaluate(
     values = np.empty((len(indices), num_draws))
     with single_threaded():
         for row, index in zip(values, indices, strict=True):
-            predictive: Predictive = surrogate._predictive(source.sample(seed, index), flow)
+            predictive = surrogate._predictive(source.sample(seed, index), flow)
             results = np.array(
                 [
                     function(f)

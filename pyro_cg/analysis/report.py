@@ -23,12 +23,17 @@ _CHECKED = 24  # samples that get predictive draws
 _PAGE = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<meta http-equiv="Content-Security-Policy"
+  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{title}</title>
 <style>
-body {{ font: 16px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto; padding: 0 1rem; color: #222 }}
-h1, li, td {{ overflow-wrap: anywhere }} img {{ max-width: 100% }} table {{ border-collapse: collapse }}
-td, th {{ padding: .15rem 2rem .15rem 0; border-bottom: 1px solid #ddd; text-align: left; font-weight: normal }}
+body {{ font: 16px/1.5 system-ui, sans-serif; color: #222 }}
+body {{ max-width: 70rem; margin: 2rem auto; padding: 0 1rem }}
+h1, li, td {{ overflow-wrap: anywhere }}
+img {{ max-width: 100% }}
+table {{ border-collapse: collapse }}
+td, th {{ padding: .15rem 2rem .15rem 0; border-bottom: 1px solid #ddd }}
+th {{ text-align: left; font-weight: normal }}
 .warnings {{ background: #fff4d6; border-left: 4px solid #e0a000; padding: .6rem 2rem }}
 </style></head><body><h1>{title}</h1>
 {body}
@@ -76,12 +81,10 @@ def report(
     plots.convergence(surrogate, ax[0, 0])
     plots.kept_features(surrogate, ax[0, 1])
     checks, ax = grid(2, 3, 4, 3.2)
-    for plot, axes in zip(
-        (plots.calibration, plots.pit_histogram, plots.truth_against_mean, plots.profile),
-        ax.flat,
-        strict=False,
-    ):
-        plot(held_out, axes)
+    plots.calibration(held_out, ax[0, 0])
+    plots.pit_histogram(held_out, ax[0, 1])
+    plots.truth_against_mean(held_out, ax[0, 2])
+    plots.profile(held_out, ax[1, 0])
     plots.profile(held_out, ax[1, 1], sample=int(order[-1])).set_title(
         "the same in the worst sample"
     )
@@ -113,38 +116,31 @@ def report(
 
 
 def _warnings(surrogate: Surrogate, result: dict[str, Any]) -> list[str]:
-    coverage, training = result["coverage_90"], surrogate.training
-    checks = {
-        "Training stopped before the ELBO levelled off.": training.get("converged") is False,
-        f"Only {training['num_samples']} simulations were used, so the error bars are rough.": training[
-            "num_samples"
-        ]
-        < 8,
-        f"Only {result['num_samples']} samples were scored, so the scores are noisy.": result[
-            "num_samples"
-        ]
-        < 16,
-        f"R² is {result['r2']:.2f}. Try more simulations or, for disks, the network model.": result[
-            "r2"
-        ]
-        < 0.9,
-        f"The 90 % intervals hold only {coverage:.0%} of the truth: they are too narrow.": coverage
-        < 0.85,
-        f"The 90 % intervals hold {coverage:.0%} of the truth: they are wider than need be.": coverage
-        > 0.95,
-    }
-    return [message for message, applies in checks.items() if applies]
+    trained, scored, r2 = surrogate.training["num_samples"], result["num_samples"], result["r2"]
+    coverage = result["coverage_90"]
+    holding = f"The 90 % intervals hold {coverage:.0%} of the truth"
+    checks = [
+        (not surrogate.training.get("converged", True), "The ELBO had not levelled off."),
+        (trained < 8, f"Only {trained} simulations were used, so the error bars are rough."),
+        (scored < 16, f"Only {scored} samples were scored, so the scores are noisy."),
+        (r2 < 0.9, f"R² is {r2:.2f}. Try more simulations or, for disks, the network model."),
+        (coverage < 0.85, f"{holding}: they are too narrow."),
+        (coverage > 0.95, f"{holding}: they are wider than need be."),
+    ]
+    return [message for applies, message in checks if applies]
 
 
 def _summary(surrogate: Surrogate, result: dict[str, Any]) -> dict[str, str]:
     coarse = surrogate.recipe.coarse
     return {
         "Coarse model": f"{getattr(coarse, '__name__', coarse)}, {len(surrogate.partition)} cells",
-        "Simulations trained on, and scored on": f"{surrogate.training['num_samples']}, {result['num_samples']}",
+        "Simulations trained on": str(surrogate.training["num_samples"]),
+        "Simulations scored on": str(result["num_samples"]),
         "R²": f"{result['r2']:.5f}",
         "Relative L2 error": f"{result['relative_error']:.2%}",
         "Mean log likelihood": f"{result['mll']:.2f}",
-        "Truth within the 50 % and 90 % intervals": f"{result['coverage_50']:.1%}, {result['coverage_90']:.1%}",
+        "Truth within the 50 % intervals": f"{result['coverage_50']:.1%}",
+        "Truth within the 90 % intervals": f"{result['coverage_90']:.1%}",
     }
 
 
@@ -160,4 +156,5 @@ def _image(figure: Figure, description: str) -> str:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
         figure.savefig(buffer, format="png", dpi=100)
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+    encoded = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'

@@ -38,7 +38,8 @@ def simulate(args: Namespace) -> int:
         progress=not args.quiet,
     )
     print(
-        f"{result.folder}: {len(result.solved)} solved, {len(result.skipped)} already there, {len(result.failed)} failed"
+        f"{result.folder}: {len(result.solved)} solved,",
+        f"{len(result.skipped)} already there, {len(result.failed)} failed",
     )
     for name, cause in sorted(result.failed.items()):
         print(f"pyro-cg: sample {name} failed: {cause}", file=sys.stderr)
@@ -62,7 +63,8 @@ def fit(args: Namespace) -> int:
     surrogate.save(args.output)
     training, kept = surrogate.training, surrogate.kept_features
     print(
-        f"{args.output}: {len(samples)} samples, {len(surrogate.partition)} cells, ELBO {training['elbo']:.1f}"
+        f"{args.output}: {len(samples)} samples, {len(surrogate.partition)} cells,",
+        f"ELBO {training['elbo']:.1f}",
     )
     for split in training["splits"]:
         print(

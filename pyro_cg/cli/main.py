@@ -34,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         where = getattr(args, "output", error.filename)
         return _fail(
-            f"{where}: {error.strerror or error}; finished files are whole, so fix that and repeat the command",
+            f"{where}: {error.strerror or error}; finished files are whole, so fix that and repeat",
             1,
         )
     except KeyboardInterrupt:

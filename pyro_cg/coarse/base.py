@@ -17,8 +17,8 @@ class CoarseModel(ABC):
     """A cheap solver, set up for a list of media and their flows (n, 3).
 
     Its latent variables are one log permeability for each cell, and for the pore network one
-    coefficient for each throat feature. It solves for nodal pressures, which `interpolation` takes to the output
-    grid. A subclass must define only those two methods.
+    coefficient for each throat feature. It solves for nodal pressures, which `interpolation`
+    takes to the output grid. A subclass must define only those two methods.
     """
 
     #: Whether training and prediction may use the Jacobian in place of random draws.

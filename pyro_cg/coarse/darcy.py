@@ -95,7 +95,7 @@ class Darcy(CoarseModel):
         return -np.log(Morphology(self.media[sample], self.partition).resistivity)
 
     def error_scale(self, sample: int) -> np.ndarray:
-        """The pressure gradient that the medium's mean resistivity gives, for flow there and overall."""
+        """The medium's mean resistivity, times a blend of the local and the mean speed."""
         y, x = grid_axes(self.shape)
         ax, ay, axy = flow = self.flows[sample]
         speed = np.sqrt((ax + axy * y[:, None]) ** 2 + (ay + axy * x) ** 2 + mean_speed(flow) ** 2)

@@ -83,7 +83,7 @@ class Network(CoarseModel):
         )
 
     def shift_scale(self, sample: int) -> float:
-        """The drops around the origin, and the typical drop as far as there is flow at the origin."""
+        """The drops around the origin, and the typical drop if there is flow at the origin."""
         pack, flow = self._packs[sample], self.flows[sample]
         nearby = np.argpartition(np.square(pack.geometry.centroids).sum(axis=1), 8)[:8]
         share = np.hypot(flow[0], flow[1]) / max(float(mean_speed(flow)), 1e-300)

@@ -65,6 +65,8 @@ def pack_in_box(disks: np.ndarray, rows: np.ndarray | None, box: Box | None, nam
     check_limit("the number of disks", len(disks), MAX_DISKS, "save a part of them")
     rows = np.arange(1, len(disks) + 1) if rows is None else rows
     check_values(disks, rows)
+    if not len(disks):
+        warnings.warn(f"{name}: holds no disks", InputWarning, stacklevel=2)
     if box is not None:
         disks = np.column_stack([box.to_unit(disks[:, :2]), disks[:, 2] / box.side])
         gaps = wall_gaps(disks)

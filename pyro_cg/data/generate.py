@@ -59,7 +59,7 @@ def simulate(
     if isinstance(source, str) and (source in PRESETS or num_samples is not None):
         source = preset(source)
     media: Mapping[str, Callable[[], Medium]]
-    if hasattr(source, "sample"):
+    if isinstance(source, RandomMedium):
         media = _random_media(source, num_samples, seed)
         parameters = asdict(source) if is_dataclass(source) else type(source).__name__  # type: ignore[arg-type]
         provenance |= {"random_medium": parameters, "seed": seed}

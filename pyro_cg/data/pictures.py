@@ -10,7 +10,7 @@ import numpy as np
 from pyro_cg.errors import InputError, InputWarning
 from pyro_cg.media.images import PoreImage, check_image_shape
 
-#: A pixel value; or "black" or "white" for the darker or the lighter phase; or "R,G,B"; or "#rrggbb".
+#: A pixel value; "black" or "white" for the darker or the lighter phase; "R,G,B"; or "#rrggbb".
 SolidValue = str | float | tuple[int, int, int]
 PICTURE_SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".gif", ".jpg", ".jpeg", ".pbm", ".pgm")
 _log = logging.getLogger("pyro_cg")

@@ -10,6 +10,7 @@ import numpy as np
 from pyro_cg.atomic import PathLike
 from pyro_cg.data.files import naming
 from pyro_cg.data.folders import (
+    Loader,
     Options,
     is_pressure_file,
     list_samples,
@@ -59,7 +60,7 @@ def read_samples(
     options = Options(
         flow, grid, solid, None if box is None else as_box(box), units.pressure if units else 1
     )
-    loaders = []
+    loaders: list[Sample | Loader] = []
     for item in [data] if isinstance(data, str | OsPath | Sample) else data:
         if isinstance(item, Sample):
             loaders.append(item)
@@ -105,7 +106,7 @@ def read_media(
             found.append(item)
         else:
             with naming(f"medium {len(found)}"):
-                found.append((position, DiskPack(item)))
+                found.append((position, DiskPack(item)))  # type: ignore[arg-type]
     if not found:
         raise InputError("no media were given; name a disk list, an image or a folder")
     return found

@@ -63,7 +63,7 @@ def read_table(text: str, meaning: Callable[[str], str | None], max_rows: int) -
     first = next(rows, None)
     if first is None:
         assert header is not None
-        if any(_numbers(_split(t, delimiter)) for n, t in preview if n > header[0]):
+        if any(n > header[0] and not _is_comment(line) for n, line in preview):
             raise InputError(f"the rows below line {header[0]} have too few numbers; complete them")
         return Table({key: np.empty(0) for key in header[1] if key}, np.empty(0, int))
 

@@ -44,7 +44,7 @@ def expand(features: Feature | Iterable[Feature]) -> tuple[Feature, ...]:
 
 
 def feature_names(features: Feature | Iterable[Feature] = "paper") -> tuple[str, ...]:
-    """The names along the last axis of `design_array`. The sets are paper, global, local, subcell."""
+    """The names along `design_array`'s last axis. The sets are paper, global, local, subcell."""
     return tuple(map(name_of, expand(features)))
 
 

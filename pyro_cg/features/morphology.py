@@ -72,7 +72,7 @@ class Morphology:
         return _kozeny_carman(self.pore_fraction, self.interface, self.area)
 
     def resistivity_map(self, scale: float) -> np.ndarray:
-        """The same at each point (y, x), from averages over `scale` times the medium's mean chord."""
+        """The same at each point (y, x), from averages over `scale` mean chords."""
         if scale not in self._resistivities:
             width = scale * self.whole.chord[0]
             solid, rim = ndimage.gaussian_filter(self._maps, (0, width * _MAP, width * _MAP))
@@ -135,10 +135,8 @@ class Morphology:
         if isinstance(self.medium, DiskPack):
             solid, rim = area_and_rim(self.medium.disks, self.partition.cells)
             return np.clip(1 - solid / self.area, 0, 1), np.maximum(rim, 0) / self.area
-        solid, rim = (
-            [window.mean() for window in self._windows(values)] for values in self._pixel_maps
-        )
-        return 1 - np.array(solid), np.array(rim)
+        solid, rim = np.array([[w.mean() for w in self._windows(v)] for v in self._pixel_maps])
+        return 1 - solid, rim
 
     @cached_property
     def _pixel_maps(self) -> tuple[np.ndarray, np.ndarray]:
@@ -149,7 +147,7 @@ class Morphology:
         sides = (padded[2:, 1:-1], padded[:-2, 1:-1], padded[1:-1, 2:], padded[1:-1, :-2])
         faces = np.sum([side != image for side in sides], axis=0, dtype=np.float32)
         # Crofton: a staircase is 4 / pi times as long as the curve. Each face is seen twice.
-        return image, faces * (len(image) * np.pi / 8)
+        return image, np.asarray(faces * (len(image) * np.pi / 8))
 
     @cached_property
     def _maps(self) -> np.ndarray:

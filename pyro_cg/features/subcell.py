@@ -46,7 +46,7 @@ def _entries() -> Iterator[Entry]:
     yield "throat_permeability", _throat_permeability
     # Flow is forced through the cells on the walls, and can go round the others.
     yield "walls", _walls
-    yield "origin", lambda m: ~m.partition.cells[:, :2].any(axis=1)
+    yield "origin", lambda m: m.partition.cells[:, :2].sum(axis=1) == 0
     yield "walls*contrast", lambda m: _walls(m) * _contrast(m)
     yield "walls*denser", lambda m: _walls(m) * np.maximum(_contrast(m), 0)
     for scale in _SCALES:

@@ -1,5 +1,7 @@
 """The isoparametric Taylor-Hood triangle: quadratic velocity, linear pressure."""
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
@@ -14,8 +16,8 @@ QUADRATURE_WEIGHTS = np.repeat([0.223381589678011, 0.109951743655322], 3) / 2
 
 
 @njit(cache=True, inline="always")
-def shape_functions(s: float, t: float) -> tuple[float, ...]:
-    """The six quadratic shape functions at a point of the reference triangle."""
+def shape_functions(s: Any, t: Any) -> tuple[Any, ...]:
+    """The six quadratic shape functions at points of the reference triangle."""
     r = 1 - s - t
     return r * (2 * r - 1), s * (2 * s - 1), t * (2 * t - 1), 4 * s * t, 4 * t * r, 4 * r * s
 

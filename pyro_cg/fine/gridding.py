@@ -23,7 +23,7 @@ def to_grid(
     y, x = grid_axes(shape)
     element, s, t, outside = _locate(mesh.points, mesh.triangles, y, x)
     nodes = mesh.triangles[element]
-    linear, quadratic = np.array([1 - s - t, s, t]), np.array(shape_functions.py_func(s, t))
+    linear, quadratic = np.array([1 - s - t, s, t]), np.stack(shape_functions.py_func(s, t))
     pressure = np.einsum("ayx,yxak->kyx", linear, solution.pressure[nodes[..., :3]])
     velocity = np.einsum("ayx,yxack->kcyx", quadratic, solution.velocity[nodes])
     if isinstance(medium, DiskPack):

@@ -1,16 +1,20 @@
 """SciPy's BLAS and LAPACK, callable on blocks of flat column-major arrays from cached kernels."""
 
+from collections.abc import Callable
+from typing import cast
+
 import numpy as np
 from llvmlite.binding import add_symbol
 from numba import njit, types
 from numba.extending import get_cython_function_address
 
 
-def _bind(library: str, name: str, num_arguments: int) -> types.ExternalFunction:
+def _bind(library: str, name: str, num_arguments: int) -> Callable[..., None]:
     # A kernel that calls a named symbol can be cached; one that holds an address cannot.
     address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
     add_symbol(f"pyro_cg_{name}", address)
-    return types.ExternalFunction(f"pyro_cg_{name}", types.void(*[types.intp] * num_arguments))
+    signature = types.void(*[types.intp] * num_arguments)
+    return cast(Callable[..., None], types.ExternalFunction(f"pyro_cg_{name}", signature))
 
 
 _potrf, _trsm, _syrk = (

@@ -1,7 +1,7 @@
-"""A multifrontal L S Lᵀ factorisation of the Stokes matrix, with S = +1 on velocities, -1 on pressures.
+"""A multifrontal L S Lᵀ factorisation, with S = +1 on velocities and -1 on pressures.
 
-With a small negative diagonal on the pressure block the matrix is quasi-definite, so it needs no
-pivoting and every front is a few dense BLAS calls.
+With a small negative diagonal on its pressure block the Stokes matrix is quasi-definite, so it
+needs no pivoting and every front is a few dense BLAS calls.
 """
 
 import os
@@ -143,7 +143,7 @@ def _add_child(panel: np.ndarray, update: np.ndarray, rows: np.ndarray, child: n
 @njit(cache=True, fastmath=True)
 def _eliminate(work: tuple, panel: np.ndarray, update: np.ndarray, velocities: int) -> bool:
     width, size = panel.shape
-    base, out = np.intp(panel.ctypes.data), np.intp(update.ctypes.data)
+    base, out = int(np.intp(panel.ctypes.data)), int(np.intp(update.ctypes.data))
     if not factor_columns(work, base, velocities, size - velocities, size):
         return False
     if width > velocities:

@@ -71,7 +71,7 @@ class Encoder:
         return count[:groups], np.bincount(self.groups, squares)[:groups], variances[:groups]
 
     def weight_variances(self, state: State) -> np.ndarray:
-        """(latent,): the part of each residual's variance that the weights cause, over all samples."""
+        """(latent,): each residual's variance due to the weights, summed over samples."""
         slope = (
             self.by_latent
             if state.latent_gain is None

@@ -63,8 +63,13 @@ def draw_sites(program: Callable[[], Any], num_draws: int, seed: int) -> dict[st
     draws: dict[str, list[Tensor]] = {}
     with seeded(seed), torch.no_grad():
         for _ in range(num_draws):
-            trace = prune_subsample_sites(pyro.poutine.trace(program).get_trace())
-            for name in trace.stochastic_nodes:
-                if not trace.nodes[name]["infer"].get("is_auxiliary"):
-                    draws.setdefault(name, []).append(trace.nodes[name]["value"].detach())
+            for name, site in sample_sites(program).items():
+                if not site["is_observed"] and not site["infer"].get("is_auxiliary"):
+                    draws.setdefault(name, []).append(site["value"].detach())
     return {site: torch.stack(values)[None] for site, values in draws.items()}
+
+
+def sample_sites(program: Callable[[], Any]) -> dict[str, Any]:
+    """The sample sites of one run, without those of its plates."""
+    nodes = prune_subsample_sites(pyro.poutine.trace(program).get_trace()).nodes
+    return {name: site for name, site in nodes.items() if site["type"] == "sample"}

@@ -13,14 +13,53 @@ from pyro_cg.model.generative import Gamma
 
 _ROUNDS = 3  # of latents, weights and their precisions, for each quadratic
 _ARD_STEPS = 3  # in each round
+_SLOWEST = 0.1  # the shortest natural-gradient step
 _LONGEST = 4.0  # the factor by which one step may move a precision beyond the conjugate update
 
 
-def improve(encoder: Encoder, state: State, quadratic: Quadratic) -> State:
+class StepControl:
+    """Chooses how far each sweep goes."""
+
+    def __init__(self, state: State) -> None:
+        self._rate, self._caution = np.ones(len(state.latent_mean)), 1.0
+        self._previous = np.zeros_like(state.latent_mean)
+        self._quadratic: Quadratic | None = None
+
+    @property
+    def wary(self) -> bool:
+        """Whether steps are still being kept short after a retreat."""
+        return self._caution > 1
+
+    def retreat(self) -> None:
+        """Forget the steps that went wrong, and damp the next ones."""
+        self._caution, self._quadratic = 8 * self._caution, None
+
+    def take(self, encoder: Encoder, state: State, latest: Quadratic, *, fell: bool) -> State:
+        """A natural-gradient step: it moves the quadratic part of the way to the `latest` one."""
+        self._rate = rate = np.maximum(self._rate / 2, _SLOWEST) if fell else self._rate
+        weight = encoder.model.power * state.noise_precision.mean.mean()
+        linear, curvature = (weight * part for part in latest)
+        if self._quadratic is not None:
+            linear += (1 - rate[:, None]) * (self._quadratic.linear - linear)
+            curvature += (1 - rate[:, None, None]) * (self._quadratic.curvature - curvature)
+        self._quadratic = Quadratic(linear, curvature)
+        moved = improve(encoder, state, self._quadratic, self._caution)
+
+        # A sample whose step turns back has overshot, and takes shorter ones from then on.
+        step, before = moved.latent_mean - state.latent_mean, self._previous
+        turned = (step * before).sum(axis=1) < -0.3 * (before**2).sum(axis=1)
+        self._rate = np.where(turned, np.maximum(0.6 * rate, _SLOWEST), np.minimum(1.1 * rate, 1))
+        self._previous, self._caution = step, max(self._caution / 2, 1)
+        return moved
+
+
+def improve(encoder: Encoder, state: State, quadratic: Quadratic, caution: float) -> State:
     """Move every factor but the noise precision towards its optimum under `quadratic`."""
-    # Levenberg-Marquardt damping that keeps steps below about 1, and vanishes at the optimum.
+    # Levenberg-Marquardt damping that keeps steps below 1 / caution, and is zero at the optimum.
     restoring = encoder.precision(state) * (encoder.mean(state) - state.latent_mean)
-    damping = abs(quadratic.linear - _apply(quadratic.curvature, state.latent_mean) + restoring)
+    damping = caution * abs(
+        quadratic.linear - _apply(quadratic.curvature, state.latent_mean) + restoring
+    )
     linear = quadratic.linear + damping * state.latent_mean
     curvature = quadratic.curvature + diagonal_matrices(damping)
     for remaining in reversed(range(_ROUNDS)):
@@ -71,7 +110,7 @@ def _inverse(curvature: np.ndarray, precision: np.ndarray) -> np.ndarray:
 def _eliminate(
     encoder: Encoder, inverse: np.ndarray, curvature: np.ndarray, precision: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How the latents follow shared weights, and the curvature (1, F, F) that the weights then feel."""
+    """How the latents follow shared weights, and the curvature (1, F, F) that those feel."""
     design = encoder.model.inputs.design
     gain = (inverse * precision) @ design
     joint = gain.reshape(-1, gain.shape[2]).T @ (curvature @ design).reshape(-1, gain.shape[2])

@@ -58,7 +58,7 @@ class Likelihood:
             latent = latent.mean(axis=0, keepdims=True)
         nodal = self._coarse.solve(torch.from_numpy(latent), samples).numpy().mean(axis=0)
         errors = np.zeros((len(samples), self.model.observed.shape[1] + 1))
-        for n in samples:
+        for n in range(len(samples)):
             matrix = self._coarse.interpolation(n)
             error = self.model.observed[n] - (matrix @ nodal[n, : matrix.shape[1]])[1:]
             errors[n, 1:] = error / self.model.inputs.noise_scale[n]

@@ -7,18 +7,19 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from pyro_cg.errors import ConvergenceWarning, SolverError
+from pyro_cg.errors import ConvergenceWarning, InputError, SolverError
 from pyro_cg.infer.conjugate import Encoder, update_noise_precision
 from pyro_cg.infer.correlation import residual_correlation, tempering_power
 from pyro_cg.infer.elbo import elbo
-from pyro_cg.infer.gauss_newton import improve
-from pyro_cg.infer.likelihood import Likelihood, Quadratic, antithetic_normals
+from pyro_cg.infer.gauss_newton import StepControl
+from pyro_cg.infer.likelihood import Likelihood, antithetic_normals
 from pyro_cg.infer.state import State, initial_state
 from pyro_cg.model.generative import Model
 from pyro_cg.threads import single_threaded
 
 _TOLERANCE = 0.002  # nats over three sweeps, for each latent variable
-_SLOWEST = 0.1  # the shortest natural-gradient step
+_PATIENCE = 10  # or so many sweeps without such a gain
+_SETBACK = 0.2  # nats for each latent variable: a larger fall undoes the step
 # The pilot fit counts a sample as so many independent points, and runs so many sweeps. Its
 # residuals must be the coarse model's own error, so a sharper model needs a sharper pilot.
 _PILOT, _SHARP_PILOT = (40, 6), (200, 12)
@@ -43,6 +44,8 @@ def train(
     progress: bool = False,
 ) -> Training:
     """Maximise the ELBO by Gauss-Newton sweeps until it levels off."""
+    if max_sweeps < 1:
+        raise InputError("max_sweeps must be at least 1")
     with single_threaded(), tqdm(desc="fit", unit=" sweeps", disable=not progress) as bar:
         state = initial_state(model) if state is None else state
         result = _sweep(
@@ -93,37 +96,28 @@ def latent_draws(state: State) -> np.ndarray:
 def _sweep(
     encoder: Encoder, likelihood: Likelihood, state: State, max_sweeps: int, bar: tqdm
 ) -> Training:
-    model, count, history = encoder.model, len(state.latent_mean), []
-    rate, previous = np.ones(count), np.zeros_like(state.latent_mean)
-    quadratic = Quadratic(previous, np.zeros_like(state.latent_covariance))
-    while True:
+    history: list[float] = []
+    tolerance = 0.5 + _TOLERANCE * state.latent_mean.size
+    steps, best = StepControl(state), None
+    for _ in range(max_sweeps):
         squares, latest = likelihood.expand(state)
         state = update_noise_precision(encoder, state, squares)
-        history.append(elbo(encoder, state, squares))
-        if not np.isfinite(history[-1]):
+        value = elbo(encoder, state, squares)
+        if best is None and not np.isfinite(value):
             raise SolverError("the ELBO is not finite; check the scale of the pressures")
-        bar.set_postfix_str(f"ELBO {history[-1]:.1f}", refresh=False)
+        if best is None or value > best[0]:
+            best = value, state, latest
+        elif not value > best[0] - _SETBACK * state.latent_mean.size:
+            value, state, latest = best
+            steps.retreat()
+        history.append(value)
+        bar.set_postfix_str(f"ELBO {value:.1f}", refresh=False)
         bar.update()
-        converged = (
-            len(history) > 3 and np.ptp(history[-4:]) < 0.5 + _TOLERANCE * state.latent_mean.size
-        )
-        if converged or len(history) >= max_sweeps:
-            return Training(state, np.array(history), bool(converged))
 
-        # A natural-gradient step moves the quadratic part of the way to the new one.
-        if len(history) > 1 and history[-1] < history[-2]:
-            rate = np.maximum(0.5 * rate, _SLOWEST)
-        weight = model.power * state.noise_precision.mean.mean()
-        quadratic = Quadratic(
-            (1 - rate[:, None]) * quadratic.linear + rate[:, None] * weight * latest.linear,
-            (1 - rate[:, None, None]) * quadratic.curvature
-            + rate[:, None, None] * weight * latest.curvature,
-        )
-        before, state = state, improve(encoder, state, quadratic)
-        # A sample whose step turns back has overshot, and takes shorter ones from then on.
-        step = state.latent_mean - before.latent_mean
-        turned = (step * previous).sum(axis=1) < -0.3 * (previous**2).sum(axis=1)
-        rate, previous = (
-            np.where(turned, np.maximum(0.6 * rate, _SLOWEST), np.minimum(1.1 * rate, 1)),
-            step,
-        )
+        level = len(history) > 3 and 0 < np.ptp(history[-4:]) < tolerance and not steps.wary
+        stalled = len(history) > _PATIENCE and best[0] < max(history[:-_PATIENCE]) + tolerance
+        if level or stalled or len(history) == max_sweeps:
+            break
+        state = steps.take(encoder, state, latest, fell=len(history) > 1 and value < history[-2])
+    assert best is not None
+    return Training(best[1], np.array([*history[:-1], best[0]]), bool(level or stalled))

@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass, fields, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numba import njit
@@ -19,6 +19,7 @@ _RADIUS_DRAWS = 100
 _JAMMED_AFTER = 20_000  # centres in a row that found no room
 
 
+@runtime_checkable
 class RandomMedium(Protocol):
     """Anything that draws the medium of a given seed and index."""
 

@@ -48,6 +48,8 @@ class Layout:
     bounds: np.ndarray  #: (2, cell features): new raw values are clipped to these
     level: float = 0.0  #: the best uniform correction to the cells' log permeability
     pressure_scale: float = 1.0  #: a typical pressure, in units of the noise scale
+    #: (cells,): in prediction, no cell's log permeability lies further below the median cell's
+    floor: np.ndarray | None = None
 
     @classmethod
     def for_training(
@@ -129,7 +131,7 @@ class Layout:
 
     @cached_property
     def latent_group(self) -> np.ndarray:
-        """(latents,): which precision each latent's residual has. The shift's is the noise's, last."""
+        """(latents,): the precision of each latent's residual. The shift's is the noise's."""
         cells = np.arange(len(self.partition)) * (self.recipe.latent_precision == "per_cell")
         others = [0] * len(self._throats) + [bool(self._throats)] * self.shifted
         return np.append(cells, cells[-1] + 1 + np.array(others, int))

@@ -25,7 +25,7 @@ from pyro_cg.model.layout import Layout
 from pyro_cg.model.recipe import Recipe, as_recipe
 from pyro_cg.surrogate.familiarity import describe
 from pyro_cg.surrogate.posterior import Posterior
-from pyro_cg.surrogate.predictive import level_correction
+from pyro_cg.surrogate.recentring import recentred
 from pyro_cg.surrogate.surrogate import Surrogate
 from pyro_cg.threads import single_threaded
 
@@ -96,8 +96,8 @@ def to_surrogate(
     }
     if "log_permeability" not in draws:
         raise InputError("the draws need the site 'log_permeability'")
-    posterior = Posterior.from_draws(model.layout, draws)
-    return _surrogate(model, posterior, draws["log_permeability"], {})
+    posterior, latent = Posterior.from_draws(model.layout, draws), draws["log_permeability"]
+    return _surrogate(model, posterior, latent.mean(axis=0), latent, {})
 
 
 def from_training(model: Model, training: Training, **record: Any) -> Surrogate:
@@ -106,19 +106,19 @@ def from_training(model: Model, training: Training, **record: Any) -> Surrogate:
     if history:
         record |= {"elbo": history[-1], "history": history, "converged": training.converged}
     posterior = Posterior.from_state(Encoder(model, structured=True), training.state)
-    return _surrogate(model, posterior, latent_draws(training.state), record)
+    return _surrogate(
+        model, posterior, training.state.latent_mean, latent_draws(training.state), record
+    )
 
 
 def _surrogate(
-    model: Model, posterior: Posterior, latent: np.ndarray, record: Mapping[str, Any]
+    model: Model,
+    posterior: Posterior,
+    latent_mean: np.ndarray,
+    latent: np.ndarray,
+    record: Mapping[str, Any],
 ) -> Surrogate:
-    layout = model.layout
-    # A nearly linear model's mean is the solution at the latents' mean, which has no such bias.
-    if layout.recipe.recentre and not model.inputs.coarse.nearly_linear:
-        with single_threaded():
-            layout = replace(
-                layout, level=layout.level + level_correction(layout, posterior, model.inputs)
-            )
+    layout = recentred(model, posterior, latent_mean)
     seen = describe(model.inputs.coarse.media, model.inputs.coarse.flows)
     return Surrogate(
         layout,

@@ -37,14 +37,12 @@ class Posterior(NamedTuple):
         acts_on = np.count_nonzero(encoder.by_latent, axis=(0, 1))
         kept = (determined.max(axis=0) > _DETERMINED) & (effect > _NEGLIGIBLE**2 * acts_on)
         # The rest are fixed at zero, not averaged out: collinear weights offset each other.
-        precision, block = (
-            np.linalg.inv(state.weight_covariance),
-            (slice(None), *np.ix_(kept, kept)),
-        )
+        precision = np.linalg.inv(state.weight_covariance)
         mean, covariance = np.zeros_like(state.weight_mean), np.zeros_like(precision)
-        covariance[block] = np.linalg.inv(precision[block])
+        rows, columns = np.ix_(kept, kept)
+        covariance[:, rows, columns] = np.linalg.inv(precision[:, rows, columns])
         pull = precision[:, kept][:, :, ~kept] @ state.weight_mean[:, ~kept, None]
-        mean[:, kept] = state.weight_mean[:, kept] + (covariance[block] @ pull)[..., 0]
+        mean[:, kept] = state.weight_mean[:, kept] + (covariance[:, rows, columns] @ pull)[..., 0]
         return cls(mean, covariance, kept, state.latent_precision, state.noise_precision)
 
     @classmethod

@@ -93,26 +93,14 @@ class Predictive:
         return centre, spread
 
     def _solve(self, latent: np.ndarray) -> np.ndarray:
+        if (floor := self._layout.floor) is not None:
+            cells = latent[:, : len(floor)]
+            np.maximum(cells, np.median(cells, axis=1, keepdims=True) + floor, out=cells)
         nodal = self._inputs.coarse.solve(torch.from_numpy(latent[:, None]), self._samples)
         return nodal[:, 0, : self._matrix.shape[1]].detach().numpy()
 
     def _field(self, values: np.ndarray) -> np.ndarray:
         return np.insert(values, 0, 0.0, axis=-1).reshape(*values.shape[:-1], *self._layout.shape)
-
-
-def level_correction(layout: Layout, posterior: Posterior, inputs: Inputs) -> float:
-    """The uniform change of log permeability that makes the mean fit the training data best.
-
-    A few cells with extreme latents widen the encoder's Gaussian residual, and since pressure is
-    convex in the latents, that alone raises every predicted pressure.
-    """
-    assert inputs.pressure is not None
-    along = across = 0.0
-    for sample, observed in enumerate(inputs.pressure):
-        mean = Predictive(layout, posterior, np.ones((1, 1)), inputs, sample).mean()
-        weight = inputs.noise_scale[sample] ** -2
-        along, across = along + (weight * mean**2).sum(), across + (weight * mean * observed).sum()
-    return float(np.log(along / across)) if across > 0 else 0.0
 
 
 @cache

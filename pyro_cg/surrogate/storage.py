@@ -52,7 +52,7 @@ def write_parts(
     }
     arrays = {key: np.asarray(value) for key, value in posterior._asdict().items()}
     arrays |= {"cells": layout.partition.cells, "centre": layout.centre, "spread": layout.spread}
-    arrays |= {"bounds": layout.bounds}
+    arrays |= {"bounds": layout.bounds} | ({} if layout.floor is None else {"floor": layout.floor})
     arrays |= {"noise_correlation": noise_correlation, "training_range": training_range}
     write_arrays(path, {"header": json.dumps(header)} | arrays)
 
@@ -112,6 +112,7 @@ def _assemble(
         arrays["bounds"],
         float(header["level"]),
         float(header["pressure_scale"]),
+        arrays.get("floor"),
     )
     _check_arrays(layout, arrays)
     posterior = Posterior(
@@ -145,6 +146,8 @@ def _check_arrays(layout: Layout, arrays: dict[str, np.ndarray]) -> None:
         "training_range": (2, 3),
         "noise_correlation": (*arrays["noise_correlation"].shape, 0, 0)[:2],
     }
+    if layout.floor is not None:
+        expected["floor"] = (len(layout.partition),)
     for key, shape in expected.items():
         values = 1 / arrays[key] if key == "spread" and arrays[key].all() else arrays[key]
         positive = (

@@ -130,5 +130,5 @@ class Surrogate:
 def load(
     path: PathLike, *, features: Iterable[Feature] = (), coarse: type | None = None
 ) -> Surrogate:
-    """Read a saved model. A file holds no code: pass again any kept features or coarse model of your own."""
+    """Read a saved model. It holds no code: pass again your own features or coarse model."""
     return Surrogate(*read_parts(path, features, coarse))

@@ -77,6 +77,7 @@ def test_binary_formats(tmp_path, name, write):
         ("0,2;0.2;0,1", "mix decimal commas and points"),
         ("x (mm),y (mm),r (um)\n0.2,0.2,0.1", "mixes the units"),
         ("x y z r\n0.2 0.2 0.1 0.1\n0.5 0.5 0.3 0.1", "spheres"),
+        ("x,y,r\n0.2,0.2,\n0.5,0.5,", "too few numbers"),
         ("", "empty"),
     ],
 )

@@ -1,0 +1,43 @@
+"""Keeping a few extreme latents from inflating every prediction.
+
+A cell far more or less permeable than its neighbours no longer changes the pressure, so training
+can push its latent a long way. That widens the encoder's Gaussian residual, and since pressure is
+exponential in the latents, the Gaussian's lower tail then dominates the predicted mean.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyro_cg.model.generative import Model
+from pyro_cg.model.layout import Inputs, Layout
+from pyro_cg.surrogate.posterior import Posterior
+from pyro_cg.surrogate.predictive import Predictive
+from pyro_cg.threads import single_threaded
+
+_BEYOND_TRAINING = 0.5  # in log permeability
+
+
+def recentred(model: Model, posterior: Posterior, latent_mean: np.ndarray) -> Layout:
+    """The layout with a floor under each cell, and the level that fits the training data best."""
+    layout = model.layout
+    if not layout.recipe.recentre or model.inputs.coarse.nearly_linear:
+        return layout
+    if layout.recipe.latent_precision == "per_cell":
+        cells = latent_mean[:, : len(layout.partition)]
+        lowest = (cells - np.median(cells, axis=1, keepdims=True)).min(axis=0)
+        layout = replace(layout, floor=np.minimum(lowest, 0) - _BEYOND_TRAINING)
+    with single_threaded():
+        return replace(
+            layout, level=layout.level + _level_correction(layout, posterior, model.inputs)
+        )
+
+
+def _level_correction(layout: Layout, posterior: Posterior, inputs: Inputs) -> float:
+    assert inputs.pressure is not None
+    along = across = 0.0
+    for sample, observed in enumerate(inputs.pressure):
+        mean = Predictive(layout, posterior, np.ones((1, 1)), inputs, sample).mean()
+        weight = inputs.noise_scale[sample] ** -2
+        along, across = along + (weight * mean**2).sum(), across + (weight * mean * observed).sum()
+    return float(np.log(along / across)) if across > 0 else 0.0
