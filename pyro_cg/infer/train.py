@@ -97,7 +97,8 @@ def _sweep(
     encoder: Encoder, likelihood: Likelihood, state: State, max_sweeps: int, bar: tqdm
 ) -> Training:
     history: list[float] = []
-    tolerance = 0.5 + _TOLERANCE * state.latent_mean.size
+    size = state.latent_mean.size
+    tolerance = _TOLERANCE * size + min(0.001 * size, 0.5)
     steps, best = StepControl(state), None
     for _ in range(max_sweeps):
         squares, latest = likelihood.expand(state)
@@ -107,7 +108,7 @@ def _sweep(
             raise SolverError("the ELBO is not finite; check the scale of the pressures")
         if best is None or value > best[0]:
             best = value, state, latest
-        elif not value > best[0] - _SETBACK * state.latent_mean.size:
+        elif not value > best[0] - _SETBACK * size:
             value, state, latest = best
             steps.retreat()
         history.append(value)

@@ -19,7 +19,7 @@ _BEYOND_TRAINING = 0.5  # in log permeability
 
 
 def recentred(model: Model, posterior: Posterior, latent_mean: np.ndarray) -> Layout:
-    """The layout with a floor under each cell, and the level that fits the training data best."""
+    """The layout with a floor under each cell, and a level that removes the inflation."""
     layout = model.layout
     if not layout.recipe.recentre or model.inputs.coarse.nearly_linear:
         return layout
@@ -40,4 +40,5 @@ def _level_correction(layout: Layout, posterior: Posterior, inputs: Inputs) -> f
         mean = Predictive(layout, posterior, np.ones((1, 1)), inputs, sample).mean()
         weight = inputs.noise_scale[sample] ** -2
         along, across = along + (weight * mean**2).sum(), across + (weight * mean * observed).sum()
-    return float(np.log(along / across)) if across > 0 else 0.0
+    # The tail can only inflate the mean. A deficit is the noise of a few samples, so it stays.
+    return float(np.log(along / across)) if along > across > 0 else 0.0

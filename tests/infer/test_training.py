@@ -86,11 +86,11 @@ def test_planted_sparse_weights_are_recovered(weights, guide):
         darcy_samples(media, cells, latent),
         "paper",
         cells=2,
-        features=names,
+        features=[*names, "constant"],
         weights=weights,
         guide=guide,
     )
-    assert abs(surrogate.posterior.weight_mean - planted).max() < 0.015
+    assert abs(surrogate.posterior.weight_mean[:, :-1] - planted).max() < 0.015
     assert list(surrogate.kept_features)[:2] == ["pore_fraction", "gaussian_filter_2"]
     assert len(surrogate.kept_features) <= 5
     assert surrogate.posterior.latent_precision.mean**-0.5 == pytest.approx(0.02, rel=0.35)
