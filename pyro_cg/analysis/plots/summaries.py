@@ -20,6 +20,7 @@ def convergence(surrogate: "Surrogate", ax: Axes | None = None) -> Axes:
     for split in surrogate.training.get("splits", []):
         ax.axvline(split["sweep"] + 0.5, color="k", linestyle=":", linewidth=1)
     ax.set_yscale("symlog", linthresh=10)
+    ax.autoscale_view()
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     ax.set(xlabel="sweep", ylabel="ELBO less its final value", title="convergence")
     return ax
