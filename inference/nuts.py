@@ -23,7 +23,8 @@ features = ["constant", "interface", "pore_fraction"]
 model = cg.build_model(data, cells=2, elements=4, features=features, prior="proper")
 start = autoguide.init_to_value(values=cg.starting_values(model))
 
-mcmc = MCMC(NUTS(model, init_strategy=start, max_tree_depth=6), num_draws, num_draws // 2)
+warmup = max(num_draws // 2, 100)  # with fewer steps the step size does not adapt
+mcmc = MCMC(NUTS(model, init_strategy=start, max_tree_depth=6), num_draws, warmup)
 mcmc.run()
 exact = mcmc.get_samples()
 flat = torch.cat([values.flatten(1) for values in exact.values()], dim=1)[None]
