@@ -30,7 +30,9 @@ def pareto_k(log_weights: np.ndarray) -> float:
             return float(arviz.psislw(np.array(log_weights))[1])
         from arviz_stats.base import array_stats
 
+        # Where one weight holds all the mass, 0.x reports infinity; 1.x fails or gives NaN.
         try:
-            return float(array_stats.psislw(-np.array(log_weights))[1])  # it negates its input
-        except ValueError:  # one weight holds all the mass, which 0.x reports as infinity
-            return float("inf")
+            k = float(array_stats.psislw(-np.array(log_weights))[1])  # it negates its input
+        except ValueError:
+            return np.inf
+        return np.inf if np.isnan(k) and np.isfinite(log_weights).all() else k
