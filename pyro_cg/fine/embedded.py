@@ -1,5 +1,6 @@
 """The embedded Stokes solver: one factorisation for all flows, and a check of the residual."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,9 @@ from pyro_cg.fine.multifrontal import Factorisation
 
 #: The largest relative residual accepted, for momentum and for mass alike.
 TOLERANCE = 1e-7
-# The smallest penalty that factorises is the best: it usually needs no refinement.
+# A factor stored in single precision takes half the memory, and usually one step of refinement.
+_STORAGE = (np.float32, np.float64)
+# The smallest penalty that factorises is the best: it needs the fewest steps.
 _PENALTIES = (1e-13, 1e-10, 1e-7)
 _REFINEMENTS = 30
 
@@ -40,13 +43,13 @@ def solve_embedded(mesh: Mesh, prescribed: np.ndarray, velocity: np.ndarray) -> 
     start[: 2 * num_nodes] = velocity.reshape(2 * num_nodes, -1)
     loads, sizes = (part[free] for part in _imbalance(viscous, divergence, slots, start))
     residual = np.inf
-    for penalty in _PENALTIES:
+    for dtype, penalty in product(_STORAGE, _PENALTIES):
         try:
-            factor = Factorisation(fronts, viscous, divergence, penalty * area / 3)
+            factor = Factorisation(fronts, viscous, divergence, penalty * area / 3, dtype)
         except np.linalg.LinAlgError:
             continue
         values, imbalance = start.copy(), loads
-        for _ in range(_REFINEMENTS):
+        for step in range(_REFINEMENTS):
             values[free] -= factor.solve(imbalance)
             imbalance, forces = (
                 part[free] for part in _imbalance(viscous, divergence, slots, values)
@@ -58,7 +61,8 @@ def solve_embedded(mesh: Mesh, prescribed: np.ndarray, velocity: np.ndarray) -> 
                     abs(imbalance[num_velocities:]).sum(0) / sizes[num_velocities:].sum(0),
                 ]
             )
-            if residual < TOLERANCE:
+            # Unrefined, a single-precision solve may pass and still have few right digits.
+            if residual < TOLERANCE and step:
                 nodal = values[: 2 * num_nodes].reshape(velocity.shape)
                 return NodalSolution(nodal, values[2 * num_nodes :], float(residual))
         del factor

@@ -17,24 +17,32 @@ from pyro_cg.fine.lapack import add_outer, factor_columns, workspace
 class Factorisation:
     """The factor of the matrix that the element matrices assemble to.
 
-    Raises `numpy.linalg.LinAlgError` if a pivot has the wrong sign.
+    It is computed in double precision, and stored as `dtype`. Raises `numpy.linalg.LinAlgError` if
+    a pivot has the wrong sign.
     """
 
     def __init__(
-        self, fronts: Fronts, viscous: np.ndarray, divergence: np.ndarray, penalty: np.ndarray
+        self,
+        fronts: Fronts,
+        viscous: np.ndarray,
+        divergence: np.ndarray,
+        penalty: np.ndarray,
+        dtype: type,
     ) -> None:
         width, border = np.diff(fronts.pivots[::2]), np.diff(fronts.border_start)
         self._fronts = fronts
-        self._start = np.append(0, np.cumsum(width * (width + border)))
+        self._start = np.append(0, np.cumsum(width * (width + 1) // 2 + width * border))
         room = np.zeros(fronts.slot.max() + 1, np.int64)
         np.maximum.at(room, fronts.slot, border**2)
-        _check_memory(8 * int(self._start[-1] + room.sum()))
-        self._factor = np.zeros(self._start[-1])
+        panel = (width * (width + border)).max()
+        _check_memory(int(np.dtype(dtype).itemsize * self._start[-1] + 8 * (room.sum() + panel)))
+        self._factor: np.ndarray = np.empty(self._start[-1], dtype)
         if not _factorise(
             fronts,
             (viscous, divergence, penalty),
             self._factor,
             self._start,
+            np.empty(panel),
             np.empty(room.sum()),
             (np.cumsum(room) - room)[fronts.slot],
             workspace(),
@@ -63,6 +71,7 @@ def _factorise(
     matrices: tuple,
     factor: np.ndarray,
     start: np.ndarray,
+    scratch: np.ndarray,
     updates: np.ndarray,
     update_start: np.ndarray,
     work: tuple,
@@ -78,8 +87,9 @@ def _factorise(
         for i in range(rest):
             local[border[i]] = width + i
         # Both are column-major lower triangles: the pivot columns, and what is passed on.
-        panel = factor[start[f] : start[f + 1]].reshape(width, size)
+        panel = scratch[: width * size].reshape(width, size)
         update = updates[update_start[f] : update_start[f] + rest * rest].reshape(rest, rest)
+        panel[:] = 0
         update[:] = 0
         if fronts.children[f, 0] < 0:
             for element in fronts.elements[fronts.ranges[f, 0] : fronts.ranges[f, 1]]:
@@ -90,7 +100,17 @@ def _factorise(
                 _add_child(panel, update, local[rows], updates[update_start[child] :])
         if not _eliminate(work, panel, update, middle - first):
             return False
+        for j in range(width):
+            column, stored = panel[j, j:], factor[start[f] + _column_start(j, size) :]
+            for i in range(len(column)):
+                stored[i] = column[i]
     return True
+
+
+@njit(cache=True, inline="always")
+def _column_start(column: int, size: int) -> int:
+    """Where a front's column lies, when each is stored from its diagonal down."""
+    return column * size - column * (column - 1) // 2
 
 
 @njit(cache=True, inline="always")
@@ -172,14 +192,14 @@ def _substitute(fronts: Fronts, factor: np.ndarray, start: np.ndarray, values: n
         first, middle, last = fronts.pivots[2 * f : 2 * f + 3]
         border = fronts.border[fronts.border_start[f] : fronts.border_start[f + 1]]
         rows = np.concatenate((np.arange(first, last), border))
-        panel = factor[start[f] : start[f + 1]].reshape(last - first, len(rows))
         for load in values:
             x = load[rows]
             for k in range(last - first):
                 j = k if forward else last - first - 1 - k
-                column, below = panel[j, j + 1 :], x[j + 1 :]
+                diagonal, below = start[f] + _column_start(j, len(rows)), x[j + 1 :]
+                column = factor[diagonal + 1 : diagonal + 1 + len(below)]
                 if forward:
-                    value = x[j] / panel[j, j]
+                    value = x[j] / factor[diagonal]
                     for i in range(len(column)):
                         below[i] -= column[i] * value
                     x[j] = value if first + j < middle else -value
@@ -187,5 +207,5 @@ def _substitute(fronts: Fronts, factor: np.ndarray, start: np.ndarray, values: n
                     value = x[j]
                     for i in range(len(column)):
                         value -= column[i] * below[i]
-                    x[j] = value / panel[j, j]
+                    x[j] = value / factor[diagonal]
             load[rows] = x

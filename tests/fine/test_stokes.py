@@ -161,6 +161,18 @@ def test_a_wrong_solution_fails_the_residual_check(monkeypatch):
         solve(CYLINDER)
 
 
+def test_a_factor_too_coarse_to_converge_is_made_again_in_double_precision(monkeypatch):
+    expected, substitute = cg.solve_stokes(CYLINDER).pressure, embedded.Factorisation.solve
+    monkeypatch.setattr(
+        embedded.Factorisation,
+        "solve",
+        lambda self, loads: substitute(self, loads) * (self._factor.dtype == np.float64),
+    )
+    assert cg.solve_stokes(CYLINDER).pressure == pytest.approx(
+        expected, abs=1e-6 * abs(expected).max()
+    )
+
+
 def test_gmsh_gives_the_same_pressure(small, fluid_error):
     try:
         load_gmsh()
