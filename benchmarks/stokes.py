@@ -38,7 +38,9 @@ def accuracy() -> None:
         truth = cg.solve_stokes(pack, cg.StokesSettings(resolution=3)).pressure
         ours = [measure(pack, truth, resolution=resolution) for resolution in (1, 1.5, 2)][0]
         ratio("  DOLFINx / embedded, on our mesh", measure(pack, truth, solver="dolfinx"), ours)
-        ratio("  gmsh and DOLFINx / ours", measure(pack, truth, **BASELINE), ours)
+        for resolution in (1, 1.5, 2) if pack is dense else (1,):
+            baseline = measure(pack, truth, resolution=resolution, **BASELINE)
+            ratio("  that / ours at resolution 1", baseline, ours)
 
 
 def scaling() -> None:

@@ -48,13 +48,22 @@ def paths_against_scikit_image(solid: np.ndarray) -> None:
     )
 
 
+def mirror_images(sample: cg.Sample) -> list[cg.Sample]:
+    """Four different simulations from one: the symmetries that keep the flow (1, 1, 0)."""
+    (x, y, r), p = sample.medium.disks.T, sample.pressure_for((1, 1, 0))
+    turned = -p[::-1, ::-1]
+    views = [(x, y, p), (y, x, p.T), (1 - x, 1 - y, turned), (1 - y, 1 - x, turned.T)]
+    return [cg.Sample(cg.DiskPack(np.column_stack([a, b, r])), (1, 1, 0), q) for a, b, q in views]
+
+
 warnings.simplefilter("ignore", cg.ExtrapolationWarning)
 train = cg.read_samples(cg.bundled_data())
+many = [image for sample in train for image in mirror_images(sample)]
 for name in ("paper", "darcy"):
     cg.fit(train[:2], name)  # loads the compiled kernels
     ratio(
         f"fit of {name}: 128 samples / 32",
-        seconds(lambda n=name: cg.fit(4 * train, n)),
+        seconds(lambda n=name: cg.fit(many, n)),
         seconds(lambda n=name: cg.fit(train, n)),
     )
 print(f"peak memory after fits of 128 samples: {peak_gigabytes():.2f} GB")

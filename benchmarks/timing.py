@@ -27,4 +27,4 @@ def peak_gigabytes() -> float:
 
 def ratio(what: str, slow: float, fast: float) -> None:
     """Print one comparison."""
-    print(f"{what:62}{slow:9.4f} s /{fast:9.4f} s = {slow / fast:7.1f}", flush=True)
+    print(f"{what:62}{slow:9.3g} s /{fast:9.3g} s = {slow / fast:7.1f}", flush=True)
