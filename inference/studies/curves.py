@@ -1,6 +1,7 @@
 """Scores against the number of samples, the cells, the flow and the medium."""
 
 import time
+import warnings
 from functools import partial
 from itertools import product
 
@@ -9,6 +10,7 @@ import pandas as pd
 import torch
 import xarray as xr
 from sklearn.decomposition import PCA
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from sklearn.preprocessing import StandardScaler
 
@@ -181,10 +183,12 @@ def _black_box(train: list[cg.Sample], test: list[cg.Sample], known: dict) -> di
     kernel = kernels.ConstantKernel() * kernels.RBF(
         length, (length / 10, 100 * length)
     ) + kernels.WhiteKernel(0.1)
-    processes = [
-        GaussianProcessRegressor(kernel, normalize_y=True).fit(scaler.transform(inputs), y)
-        for y in pca.transform(fields).T
-    ]
+    # With so few samples many hyperparameters end on a bound, and scikit-learn warns of each.
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        processes = [
+            GaussianProcessRegressor(kernel, normalize_y=True).fit(scaler.transform(inputs), y)
+            for y in pca.transform(fields).T
+        ]
     seconds = time.process_time() - start
 
     means, stds = np.transpose(
