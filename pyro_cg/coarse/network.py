@@ -27,7 +27,7 @@ from pyro_cg.media.partition import Partition
 _LARGEST_CORRECTION = 8.0  # keeps the factorisation finite for draws from a vague prior
 # How much the drops nearby, and the pack's typical drop, add to the error at a point; and the
 # origin's shift against the same drops. Fitted to the residuals of Case 2 packs.
-_NEARBY, _NEARBY_AT_WALL, _TYPICAL, _SHIFT = 0.1, 0.6, 0.12, 0.2
+_NEARBY, _NEARBY_AT_WALL, _TYPICAL, _SHIFT = 0.1, 0.6, 0.12, 0.15
 
 
 class Network(CoarseModel):
@@ -90,6 +90,16 @@ class Network(CoarseModel):
         return _SHIFT * float(
             np.sqrt(pack.roughness[nearby].mean() + (share * pack.typical_drop) ** 2)
         )
+
+    def corner_inflow(self, sample: int) -> float:
+        """The typical drop, signed by the flow into the origin's corner, over the shift's scale.
+
+        The corner's pore misses the pressure at its very tip by a steady share of that.
+        """
+        flow = self.flows[sample]
+        inflow = (flow[0] + flow[1]) / max(float(mean_speed(flow)), 1e-300)
+        drop = _SHIFT * self._packs[sample].typical_drop
+        return float(inflow * drop / max(self.shift_scale(sample), 1e-300))
 
     def log_permeability(self, latent: np.ndarray, sample: int) -> np.ndarray:
         pack = self._packs[sample]

@@ -129,12 +129,12 @@ def noise_totals(encoder: Encoder, state: State, squares: np.ndarray) -> tuple[f
         model.power * by_group.sum(axis=1),
     )
     if model.layout.shifted:
+        design = encoder.by_latent[-1]
+        slope = design if state.latent_gain is None else design - state.latent_gain[:, -1]
+        residual = state.latent_mean[:, -1] - design @ state.weight_mean[0]
         count += len(model.inputs)
-        total += (state.latent_mean[:, -1] ** 2 + state.latent_covariance[:, -1, -1]).sum()
-        if state.latent_gain is not None:
-            total += (
-                state.latent_gain[:, -1] @ state.weight_covariance[0] * state.latent_gain[:, -1]
-            ).sum()
+        total += (residual**2 + state.latent_covariance[:, -1, -1]).sum()
+        total += (slope @ state.weight_covariance[0] * slope).sum()
     return count, total
 
 

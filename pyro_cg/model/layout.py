@@ -37,7 +37,8 @@ class Layout:
     """The model's dimensions and the training statistics that put its numbers near 1.
 
     The latents are the cells' log permeabilities, then the coefficients of any throat features,
-    then with scaled noise the origin's shift. The features are the cells', then the throats'.
+    then with scaled noise the origin's shift. The features are the cells', then the throats',
+    then with those the one that gives the shift a mean.
     """
 
     recipe: Recipe
@@ -115,7 +116,8 @@ class Layout:
     @cached_property
     def feature_names(self) -> tuple[str, ...]:
         """One name for each weight in a set."""
-        return (*map(name_of, self.recipe.features), *self._throats)
+        inflow = ["corner_inflow"] * (self.shifted and bool(self._throats))
+        return (*map(name_of, self.recipe.features), *self._throats, *inflow)
 
     @cached_property
     def latent_names(self) -> tuple[str, ...]:
@@ -159,13 +161,16 @@ class Layout:
         design[:, :cells, :features] = (
             np.nan_to_num(raw.clip(*self.bounds) - self.centre) / self.spread
         )
-        design[:, cells : cells + len(self._throats), features:] = np.eye(len(self._throats))
+        throats = np.arange(len(self._throats))
+        design[:, cells + throats, features + throats] = 1
         offset = np.zeros(design.shape[:2])
         offset[:, :cells] = self.level
         if recipe.baseline:
             offset[:, :cells] += [coarse.baseline(sample) for sample in range(count)]
         if recipe.noise == "per_point":
             return Inputs(coarse, design, offset, np.ones((count, 1)))
+        if isinstance(coarse, Network) and self._throats:
+            design[:, -1, -1] = [coarse.corner_inflow(sample) for sample in range(count)]
         scale = np.array([coarse.error_scale(sample) for sample in range(count)])
         shifted = OriginShift(coarse, np.array([coarse.shift_scale(k) for k in range(count)]))
         return Inputs(shifted, design, offset, scale[:, 1:])

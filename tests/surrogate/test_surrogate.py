@@ -141,3 +141,12 @@ def test_darcy_learns_images(tmp_path):
     assert cg.evaluate(cg.fit(samples[:20], "paper"), samples[20:])["relative_error"] < 0.5
     with pytest.raises(cg.InputError, match="0000.npz: the network model needs disks"):
         cg.fit(samples, "network")
+
+
+def test_the_network_learns_the_mean_of_the_origins_shift():
+    samples = cg.read_samples(cg.bundled_data(), first=24)
+    surrogate = cg.fit(samples[:8], "network")
+    assert "corner_inflow" in surrogate.kept_features
+    for flow in [(1, 1, 0), (-1, -1, 0)]:
+        result = cg.predict_held_out(surrogate, samples[8:], flow)
+        assert abs(((result["truth"] - result["mean"]) / result["std"]).mean()) < 0.4
