@@ -1,4 +1,7 @@
-"""Why `paper` falls short of the publication: one thing changed at a time."""
+"""Why `paper` falls short of the publication: one thing changed at a time.
+
+Only the first row is recentred.
+"""
 
 from functools import partial
 from pathlib import Path
@@ -20,23 +23,23 @@ from studies.bench import Bench, summarise
 
 def shortfall(bench: Bench) -> pd.DataFrame:
     size, white = bench.size, bench.medium("case2", white_radius_field=True)
-    train, test = bench.sets(size.few)[0], bench.test[: size.side]
+    train, test = bench.sets(size.few)[0], bench.test
     white_train, white_test = (
         bench.data("white-train", size.few, white),
-        bench.data("white-test", size.side, white),
+        bench.data("white-test", size.test // 2, white),
     )
     polygon_train, polygon_test = _polygons(bench, white_train), _polygons(bench, white_test)
     plain = partial(bench.score, model="paper", recentre=False)
     rows = {
         "as it is": bench.score(train, "paper", test),
         "not recentred": plain(train, test=test),
-        "and the mean-field guide": plain(train, test=test, guide="mean_field"),
-        "and that guide under Adam": bench.kept(
-            f"adam-{size.steps}", partial(_with_adam, train, test, size.steps)
+        "mean-field guide": plain(train, test=test, guide="mean_field"),
+        "mean-field guide under Adam": bench.kept(
+            f"adam-{size.steps}-{len(test)}", partial(_with_adam, train, test, size.steps)
         ),
-        "and tempered by 1/300": plain(train, test=test, power=1 / 300),
-        "and white-noise radii": plain(white_train, test=white_test),
-        "and those radii with polygons": plain(polygon_train, test=polygon_test),
+        "tempered by 1/300": plain(train, test=test, power=1 / 300),
+        "white-noise radii": plain(white_train, test=white_test),
+        "white-noise radii and polygons": plain(polygon_train, test=polygon_test),
     }
     return summarise([{"change": name} | row for name, row in rows.items()], ["change"])
 
