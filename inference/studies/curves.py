@@ -119,7 +119,7 @@ def flows(bench: Bench) -> pd.DataFrame:
     unexplained = (1 - table["r2"]).unstack()[list(MODELS)]
     unexplained.set_axis([f"{a}\n→ {b}" for a, b in unexplained.index]).plot.bar(
         ax=axes[0, 0], logy=True, rot=0, ylabel="1 - R²"
-    )
+    ).legend(loc="center left", bbox_to_anchor=(1, 0.5))
     bench.save(figure, "flows")
     return table
 
