@@ -129,12 +129,10 @@ def noise_totals(encoder: Encoder, state: State, squares: np.ndarray) -> tuple[f
         model.power * by_group.sum(axis=1),
     )
     if model.layout.shifted:
-        design = encoder.by_latent[-1]
-        slope = design if state.latent_gain is None else design - state.latent_gain[:, -1]
-        residual = state.latent_mean[:, -1] - design @ state.weight_mean[0]
+        residual = (state.latent_mean - encoder.mean(state))[:, -1]
         count += len(model.inputs)
         total += (residual**2 + state.latent_covariance[:, -1, -1]).sum()
-        total += (slope @ state.weight_covariance[0] * slope).sum()
+        total += encoder.weight_variances(state)[-1]
     return count, total
 
 
