@@ -47,7 +47,7 @@ def build_parser() -> ArgumentParser:
     sub.add_argument("-o", "--output", required=True, metavar="DIR")
     _random_media(sub, required=False)
     sub.add_argument("--solver", choices=("embedded", "dolfinx"), default="embedded")
-    sub.add_argument("--mesher", choices=("radial", "gmsh"), default="radial")
+    sub.add_argument("--mesher", choices=("radial", "gmsh", "polygons"), default="radial")
     sub.add_argument(
         "--resolution",
         type=float,

@@ -13,6 +13,7 @@ from pyro_cg.fine.mesh import FLUID, Mesh, boundary_edges, number_edges
 _SIZE = 0.28  # the largest element, in mean distances between disks
 _ARCS = 8  # on a disk with no close neighbour
 _THROAT = 0.8  # arc length near a gap h, in units of sqrt(radius h)
+_AUTHORS_SIDE = 0.0055  # of a polygon, in their mesher (mshr) at its resolution of 256
 _lock = threading.Lock()  # gmsh keeps one global model
 
 
@@ -44,6 +45,16 @@ def polygon_mesh(disks: np.ndarray, owner: np.ndarray, rims: np.ndarray, size: f
     solid[middle] = solid[start]
     points = np.vstack([points, points[edges].mean(axis=1)])
     return Mesh(points, triangles, solid, np.arange(len(corners)))
+
+
+def inscribed_mesh(disks: np.ndarray, resolution: float) -> Mesh:
+    """Mesh around the coarse inscribed polygons that the paper's authors solved around."""
+    side = _AUTHORS_SIDE / resolution
+    sides = np.maximum(5, np.rint(2 * np.pi * disks[:, 2] / side)).astype(int)
+    owner = np.repeat(np.arange(len(disks)), sides)
+    angle = np.concatenate([2 * np.pi * np.arange(count) / count for count in sides])
+    rims = disks[owner, :2] + disks[owner, 2:] * np.column_stack([np.cos(angle), np.sin(angle)])
+    return polygon_mesh(disks, owner, rims, 2 * side)
 
 
 def gmsh_mesh(disks: np.ndarray, resolution: float) -> Mesh:

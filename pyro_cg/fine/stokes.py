@@ -11,7 +11,7 @@ from pyro_cg.fine.boundary import boundary_velocity
 from pyro_cg.fine.dolfinx_backend import load_dolfinx, solve_dolfinx
 from pyro_cg.fine.element import distortion
 from pyro_cg.fine.embedded import solve_embedded
-from pyro_cg.fine.gmsh_mesher import gmsh_mesh, load_gmsh
+from pyro_cg.fine.gmsh_mesher import gmsh_mesh, inscribed_mesh, load_gmsh
 from pyro_cg.fine.gridding import to_grid
 from pyro_cg.fine.mesh import Mesh
 from pyro_cg.fine.pixel_mesher import pixel_mesh
@@ -22,7 +22,7 @@ from pyro_cg.spelling import check_name
 from pyro_cg.threads import single_threaded
 
 _SOLVERS = {"embedded": solve_embedded, "dolfinx": solve_dolfinx}
-_MESHERS = {"radial": radial_mesh, "gmsh": gmsh_mesh}
+_MESHERS = {"radial": radial_mesh, "gmsh": gmsh_mesh, "polygons": inscribed_mesh}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +46,7 @@ class StokesSettings:
 
     def check_installed(self) -> None:
         """Refuse now, with the install line, if the chosen mesher or solver cannot be loaded."""
-        if self.mesher == "gmsh":
+        if self.mesher != "radial":
             load_gmsh()
         if self.solver == "dolfinx":
             load_dolfinx()

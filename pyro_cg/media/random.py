@@ -137,6 +137,10 @@ PRESETS: dict[str, RandomDisks | RandomBlobs] = {
     ),
     "blobs": RandomBlobs(),
 }
+PRESETS |= {
+    f"{name}-authors": replace(PRESETS[name], white_radius_field=True)  # type: ignore[call-arg]
+    for name in ("case1", "case2")
+}
 
 
 def preset(name: str, **changes: Any) -> RandomDisks | RandomBlobs:
