@@ -17,12 +17,12 @@ from torch.autograd.function import once_differentiable
 from pyro_cg.coarse.base import CoarseModel
 from pyro_cg.coarse.pore_interpolation import pore_interpolation
 from pyro_cg.errors import InputError
-from pyro_cg.features.laplacian import Factor, Laplacian
-from pyro_cg.features.pore_flow import FEWEST_DISKS, PoreFlow
-from pyro_cg.features.throats import throat_design
 from pyro_cg.media import DiskPack, Medium
 from pyro_cg.media.flows import mean_speed
 from pyro_cg.media.partition import Partition
+from pyro_cg.pores.laplacian import Factor, Laplacian
+from pyro_cg.pores.pore_flow import FEWEST_DISKS, PoreFlow
+from pyro_cg.pores.throats import throat_design
 
 _LARGEST_CORRECTION = 8.0  # keeps the factorisation finite for draws from a vague prior
 # How much the drops nearby, and the pack's typical drop, add to the error at a point; and the

@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 
 from pyro_cg.media.disks import locate_points
 from pyro_cg.media.flows import grid_axes
-from pyro_cg.media.pores import PoreGeometry
+from pyro_cg.pores.geometry import PoreGeometry
 
 _RIM_POINTS = 12
 # The shape of the pressure across a throat, fitted to Stokes solutions of Case 2 packs: the share

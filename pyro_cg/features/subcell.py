@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from pyro_cg.features.morphology import Morphology
-from pyro_cg.features.pore_flow import FEWEST_DISKS, PoreFlow
 from pyro_cg.features.table import Entry
 from pyro_cg.media import DiskPack
+from pyro_cg.pores.pore_flow import FEWEST_DISKS, PoreFlow
 
 #: Smoothing lengths, in mean chords of the whole medium.
 _SCALES = (0.15, 0.3, 0.6)

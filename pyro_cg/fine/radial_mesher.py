@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from pyro_cg.fine.element import distortion
 from pyro_cg.fine.mesh import EDGE_CORNERS, FLUID, Mesh, number_edges
 from pyro_cg.limits import MAX_TRIANGLES, check_limit
-from pyro_cg.media.triangulation import power_centres, triangulate
+from pyro_cg.pores.triangulation import power_centres, triangulate
 
 _STEP = 0.85  # along a cell's side, in lengths of the tangent to its disk
 _LAYER = 0.65  # along a ray, in the logarithm of the distance from the centre

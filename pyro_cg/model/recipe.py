@@ -12,7 +12,7 @@ from pyro_cg.data.files import check_file, naming
 from pyro_cg.data.text import decode
 from pyro_cg.errors import InputError
 from pyro_cg.features.design import Feature, expand
-from pyro_cg.features.throats import THROAT_FEATURES
+from pyro_cg.pores.throats import THROAT_FEATURES
 from pyro_cg.spelling import check_name
 
 _CHOICES = {

@@ -4,7 +4,7 @@ from scipy.spatial import ConvexHull
 
 import pyro_cg as cg
 from pyro_cg.media.flows import as_flows, mean_speed, unit_velocities
-from pyro_cg.media.pores import PoreGeometry
+from pyro_cg.pores.geometry import PoreGeometry
 
 
 @pytest.mark.parametrize("seed", range(4))

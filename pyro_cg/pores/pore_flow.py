@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pyro_cg.features.laplacian import Factor, Laplacian
-from pyro_cg.features.throats import lubrication_conductance
 from pyro_cg.media.disks import DiskPack
 from pyro_cg.media.flows import unit_velocities
 from pyro_cg.media.partition import Partition
-from pyro_cg.media.pores import PoreGeometry
+from pyro_cg.pores.geometry import PoreGeometry
+from pyro_cg.pores.laplacian import Factor, Laplacian
+from pyro_cg.pores.throats import lubrication_conductance
 
 FEWEST_DISKS = 4
 

@@ -8,7 +8,7 @@ from numba import njit
 
 from pyro_cg.errors import SolverError
 from pyro_cg.media.disks import DiskPack
-from pyro_cg.media.triangulation import triangulate
+from pyro_cg.pores.triangulation import triangulate
 
 
 @dataclass(frozen=True, eq=False)

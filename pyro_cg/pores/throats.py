@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyro_cg.media.pores import PoreGeometry
-from pyro_cg.media.triangulation import power_centres
+from pyro_cg.pores.geometry import PoreGeometry
+from pyro_cg.pores.triangulation import power_centres
 
 _OF_A_PORE = ("angle", "intrusion", "narrower", "wider", "depth", "facing_radius")
 
