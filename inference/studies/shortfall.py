@@ -11,11 +11,11 @@ import pandas as pd
 import pyro
 
 import pyro_cg as cg
-from pyro_cg.fine.boundary import boundary_velocity
-from pyro_cg.fine.embedded import solve_embedded
-from pyro_cg.fine.gmsh_mesher import polygon_mesh
-from pyro_cg.fine.gridding import to_grid
-from pyro_cg.fine.mesh import Mesh
+from pyro_cg.fine.mesh.boundary import boundary_velocity
+from pyro_cg.fine.mesh.embedded import solve_embedded
+from pyro_cg.fine.mesh.gmsh_mesher import polygon_mesh
+from pyro_cg.fine.mesh.gridding import to_grid
+from pyro_cg.fine.mesh.triangles import Mesh
 from pyro_cg.infer.adam import adam_steps
 from pyro_cg.infer.draws import seeded
 from studies.bench import Bench, summarise

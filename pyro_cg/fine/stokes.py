@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_cg.errors import InputError, SolverError
-from pyro_cg.fine.boundary import boundary_velocity
-from pyro_cg.fine.dolfinx_backend import load_dolfinx, solve_dolfinx
-from pyro_cg.fine.element import distortion
-from pyro_cg.fine.embedded import solve_embedded
-from pyro_cg.fine.gmsh_mesher import gmsh_mesh, inscribed_mesh, load_gmsh
-from pyro_cg.fine.gridding import to_grid
-from pyro_cg.fine.mesh import Mesh
-from pyro_cg.fine.pixel_mesher import pixel_mesh
-from pyro_cg.fine.radial_mesher import radial_mesh
+from pyro_cg.fine.mesh.boundary import boundary_velocity
+from pyro_cg.fine.mesh.dolfinx_backend import load_dolfinx, solve_dolfinx
+from pyro_cg.fine.mesh.element import distortion
+from pyro_cg.fine.mesh.embedded import solve_embedded
+from pyro_cg.fine.mesh.gmsh_mesher import gmsh_mesh, inscribed_mesh, load_gmsh
+from pyro_cg.fine.mesh.gridding import to_grid
+from pyro_cg.fine.mesh.pixel_mesher import pixel_mesh
+from pyro_cg.fine.mesh.radial_mesher import radial_mesh
+from pyro_cg.fine.mesh.triangles import Mesh
 from pyro_cg.limits import MAX_GRID_SIDE, check_limit
 from pyro_cg.media import DiskPack, Medium
 from pyro_cg.spelling import check_name

@@ -7,7 +7,7 @@ import pytest
 
 import pyro_cg as cg
 from pyro_cg.cli.main import main
-from pyro_cg.fine.dolfinx_backend import load_dolfinx
+from pyro_cg.fine.mesh.dolfinx_backend import load_dolfinx
 
 
 @pytest.fixture(autouse=True)

@@ -6,13 +6,13 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import pyro_cg as cg
-from pyro_cg.fine import embedded
-from pyro_cg.fine.boundary import boundary_velocity
-from pyro_cg.fine.element import distortion, element_matrices
-from pyro_cg.fine.gmsh_mesher import load_gmsh
-from pyro_cg.fine.gridding import to_grid
-from pyro_cg.fine.pixel_mesher import pixel_mesh
-from pyro_cg.fine.radial_mesher import radial_mesh
+from pyro_cg.fine.mesh import embedded
+from pyro_cg.fine.mesh.boundary import boundary_velocity
+from pyro_cg.fine.mesh.element import distortion, element_matrices
+from pyro_cg.fine.mesh.gmsh_mesher import load_gmsh
+from pyro_cg.fine.mesh.gridding import to_grid
+from pyro_cg.fine.mesh.pixel_mesher import pixel_mesh
+from pyro_cg.fine.mesh.radial_mesher import radial_mesh
 
 CYLINDER = cg.DiskPack([(0.5, 0.5, 0.2)])
 

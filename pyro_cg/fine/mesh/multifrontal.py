@@ -10,8 +10,8 @@ import numpy as np
 from numba import njit
 
 from pyro_cg.errors import InputError
-from pyro_cg.fine.dissection import Fronts
-from pyro_cg.fine.lapack import add_outer, factor_columns, workspace
+from pyro_cg.fine.mesh.dissection import Fronts
+from pyro_cg.fine.mesh.lapack import add_outer, factor_columns, workspace
 
 
 class Factorisation:

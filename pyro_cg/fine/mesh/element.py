@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from pyro_cg.fine.mesh import Mesh
+from pyro_cg.fine.mesh.triangles import Mesh
 
 #: The six-point rule of degree 4 on the reference triangle (Dunavant, 1985).
 _NEAR, _FAR = 0.445948490915965, 0.091576213509771

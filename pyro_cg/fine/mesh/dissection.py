@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from pyro_cg.fine.mesh import Mesh
+from pyro_cg.fine.mesh.triangles import Mesh
 
 _LEAF_ELEMENTS = 16
 

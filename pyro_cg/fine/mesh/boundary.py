@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyro_cg.fine.mesh import FLUID, Mesh, boundary_edges
+from pyro_cg.fine.mesh.triangles import FLUID, Mesh, boundary_edges
 from pyro_cg.media.flows import unit_velocities
 
 

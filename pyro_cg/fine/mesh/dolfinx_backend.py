@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pyro_cg.errors import InputError, SolverError
-from pyro_cg.fine.embedded import TOLERANCE, NodalSolution
-from pyro_cg.fine.mesh import Mesh
+from pyro_cg.fine.mesh.embedded import TOLERANCE, NodalSolution
+from pyro_cg.fine.mesh.triangles import Mesh
 
 _lock = threading.Lock()  # PETSc is not thread-safe
 

@@ -7,10 +7,10 @@ import numpy as np
 from numba import njit
 
 from pyro_cg.errors import SolverError
-from pyro_cg.fine.dissection import dissect
-from pyro_cg.fine.element import element_matrices
-from pyro_cg.fine.mesh import Mesh
-from pyro_cg.fine.multifrontal import Factorisation
+from pyro_cg.fine.mesh.dissection import dissect
+from pyro_cg.fine.mesh.element import element_matrices
+from pyro_cg.fine.mesh.multifrontal import Factorisation
+from pyro_cg.fine.mesh.triangles import Mesh
 
 #: The largest relative residual accepted, for momentum and for mass alike.
 TOLERANCE = 1e-7

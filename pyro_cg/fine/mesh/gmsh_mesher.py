@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pyro_cg.errors import InputError, SolverError
-from pyro_cg.fine.element import distortion
-from pyro_cg.fine.mesh import FLUID, Mesh, boundary_edges, number_edges
+from pyro_cg.fine.mesh.element import distortion
+from pyro_cg.fine.mesh.triangles import FLUID, Mesh, boundary_edges, number_edges
 
 _SIZE = 0.28  # the largest element, in mean distances between disks
 _ARCS = 8  # on a disk with no close neighbour

@@ -5,9 +5,9 @@ from numba import njit
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
-from pyro_cg.fine.element import jacobian, shape_functions
-from pyro_cg.fine.embedded import NodalSolution
-from pyro_cg.fine.mesh import FLUID, Mesh
+from pyro_cg.fine.mesh.element import jacobian, shape_functions
+from pyro_cg.fine.mesh.embedded import NodalSolution
+from pyro_cg.fine.mesh.triangles import FLUID, Mesh
 from pyro_cg.media import DiskPack, Medium
 from pyro_cg.media.flows import grid_axes
 

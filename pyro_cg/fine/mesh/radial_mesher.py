@@ -9,8 +9,8 @@ from numba import njit
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from pyro_cg.fine.element import distortion
-from pyro_cg.fine.mesh import EDGE_CORNERS, FLUID, Mesh, number_edges
+from pyro_cg.fine.mesh.element import distortion
+from pyro_cg.fine.mesh.triangles import EDGE_CORNERS, FLUID, Mesh, number_edges
 from pyro_cg.limits import MAX_TRIANGLES, check_limit
 from pyro_cg.pores.triangulation import power_centres, triangulate
 

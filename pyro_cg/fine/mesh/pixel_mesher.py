@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyro_cg.fine.mesh import FLUID, Mesh, boundary_edges, number_edges
+from pyro_cg.fine.mesh.triangles import FLUID, Mesh, boundary_edges, number_edges
 from pyro_cg.limits import MAX_TRIANGLES, check_limit
 
 
