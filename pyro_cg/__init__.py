@@ -17,7 +17,7 @@ _MODULES = {
     "fine.stokes": "StokesSettings solve_stokes",
     "data.bundled": "bundled_data",
     "data.generate": "simulate",
-    "data.medium_files": "read_medium",
+    "formats.medium_files": "read_medium",
     "data.reading": "read_samples",
     "data.sample": "Sample",
     "features.design": "design_array feature_names",

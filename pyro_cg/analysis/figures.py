@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from pyro_cg.analysis import plots
 from pyro_cg.analysis.plots.canvas import grid, save
-from pyro_cg.atomic import PathLike, atomic_path, check_destination, write_text
-from pyro_cg.data.files import write_arrays
+from pyro_cg.atomic import PathLike, check_destination, write_text
 from pyro_cg.errors import InputError
+from pyro_cg.formats.datasets import write_dataset
 from pyro_cg.media import Medium
 
 MOST_PICTURED = 12
@@ -31,20 +31,10 @@ def check_prediction_path(path: PathLike, count: int) -> None:
 def save_prediction(prediction: xr.Dataset, media: Sequence[Medium], path: PathLike) -> None:
     """Write arrays (.npz), NetCDF (.nc) or a picture (.png), atomically."""
     check_prediction_path(path, len(media))
-    suffix = Path(path).suffix.lower()
-    if suffix == ".npz":
-        write_arrays(
-            path,
-            {
-                str(name): np.array(v.values.tolist()) if v.dtype == object else v.values
-                for name, v in prediction.variables.items()
-            },
-        )
-    elif suffix == ".nc":
-        with atomic_path(path) as scratch:
-            prediction.to_netcdf(scratch, engine="scipy")
-    else:
+    if Path(path).suffix.lower() == ".png":
         save(prediction_figure(prediction, media), path)
+    else:
+        write_dataset(prediction, path)
 
 
 def prediction_figure(prediction: xr.Dataset, media: Sequence[Medium]) -> Figure:

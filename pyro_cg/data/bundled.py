@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pyro_cg.data.files import read_arrays, write_arrays
+from pyro_cg.formats.files import read_arrays, write_arrays
 from pyro_cg.spelling import check_name
 
 _FOLDER = Path(__file__).parent / "case2"

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from pyro_cg.data.files import naming, read_arrays
-from pyro_cg.data.medium_files import medium_from_arrays, read_matlab, read_medium
-from pyro_cg.data.pictures import SolidValue
-from pyro_cg.data.sample import FORMAT_VERSION, Sample, as_numbers
-from pyro_cg.data.scattered import MESH_SUFFIXES, grid_scattered, read_scattered
+from pyro_cg.data.sample import FORMAT_VERSION, Sample
 from pyro_cg.errors import InputError, InputWarning
+from pyro_cg.formats.files import as_numbers, naming, read_arrays
+from pyro_cg.formats.medium_files import medium_from_arrays, read_matlab, read_medium
+from pyro_cg.formats.pictures import SolidValue
+from pyro_cg.formats.scattered import MESH_SUFFIXES, grid_scattered, read_scattered
 from pyro_cg.media import Medium
 from pyro_cg.media.box import Box
 from pyro_cg.media.flows import FlowLike, as_flows

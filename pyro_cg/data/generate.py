@@ -12,12 +12,12 @@ import numpy as np
 from tqdm import tqdm
 
 from pyro_cg.atomic import PARTIAL_SUFFIX, PathLike, check_destination
-from pyro_cg.data.files import naming, read_arrays
 from pyro_cg.data.parallel import Task, run_tasks
 from pyro_cg.data.reading import MediaLike, read_media
 from pyro_cg.data.sample import Sample, medium_arrays
 from pyro_cg.errors import InputError
 from pyro_cg.fine.stokes import StokesSettings, solve_stokes
+from pyro_cg.formats.files import naming, read_arrays
 from pyro_cg.media import Medium
 from pyro_cg.media.random import PRESETS, RandomMedium, preset
 from pyro_cg.media.units import Units

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from pyro_cg.atomic import PathLike
-from pyro_cg.data.files import naming
 from pyro_cg.data.folders import (
     Loader,
     Options,
@@ -17,10 +16,11 @@ from pyro_cg.data.folders import (
     load_sample_file,
     visible_files,
 )
-from pyro_cg.data.medium_files import read_medium
-from pyro_cg.data.pictures import PICTURE_SUFFIXES, SolidValue
 from pyro_cg.data.sample import Sample
 from pyro_cg.errors import InputError
+from pyro_cg.formats.files import naming
+from pyro_cg.formats.medium_files import read_medium
+from pyro_cg.formats.pictures import PICTURE_SUFFIXES, SolidValue
 from pyro_cg.limits import MAX_GRID_SIDE
 from pyro_cg.media import DiskPack, Medium, PoreImage
 from pyro_cg.media.box import BoxLike, as_box

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pyro_cg.atomic import PathLike
-from pyro_cg.data.files import write_arrays
 from pyro_cg.errors import InputError
+from pyro_cg.formats.files import as_numbers, write_arrays
 from pyro_cg.limits import MAX_GRID_SIDE, check_limit
 from pyro_cg.media import DiskPack, Medium
 from pyro_cg.media.flows import FlowLike, as_flows, potential
@@ -76,14 +76,6 @@ class Sample:
 def medium_arrays(medium: Medium) -> dict[str, np.ndarray]:
     """A medium under its key in the sample file."""
     return {"disks": medium.disks} if isinstance(medium, DiskPack) else {"solid": medium.solid}
-
-
-def as_numbers(values: Any, name: str) -> np.ndarray:
-    """`values` in float64, if they are real numbers."""
-    array = np.asarray(values)
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"{name} does not hold real numbers; save it as a numeric array")
-    return array.astype(np.float64, copy=False)
 
 
 def flows_and_pressures(

@@ -8,10 +8,10 @@ from typing import Any
 
 from pyro_cg.atomic import PathLike
 from pyro_cg.coarse.base import CoarseModel
-from pyro_cg.data.files import check_file, naming
-from pyro_cg.data.text import decode
 from pyro_cg.errors import InputError
 from pyro_cg.features.design import Feature, expand
+from pyro_cg.formats.files import check_file, naming
+from pyro_cg.formats.text import decode
 from pyro_cg.pores.throats import THROAT_FEATURES
 from pyro_cg.spelling import check_name
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from pyro_cg.data.files import naming
 from pyro_cg.data.reading import DataLike, read_samples
 from pyro_cg.data.sample import flows_and_pressures
 from pyro_cg.errors import InputError
+from pyro_cg.formats.files import naming
 from pyro_cg.infer.conjugate import Encoder
 from pyro_cg.infer.draws import Inference, posterior_draws
 from pyro_cg.infer.guide import Guide

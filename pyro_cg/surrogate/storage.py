@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from pyro_cg.atomic import PathLike
-from pyro_cg.data.files import naming, read_arrays, write_arrays
 from pyro_cg.errors import InputError
 from pyro_cg.features.design import Feature, name_of
 from pyro_cg.features.morphology import Cell
+from pyro_cg.formats.files import naming, read_arrays, write_arrays
 from pyro_cg.limits import MAX_GRID_SIDE
 from pyro_cg.media.partition import Partition
 from pyro_cg.model.generative import Gamma

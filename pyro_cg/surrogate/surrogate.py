@@ -9,10 +9,10 @@ import xarray as xr
 from tqdm import tqdm
 
 from pyro_cg.atomic import PathLike
-from pyro_cg.data.files import naming
 from pyro_cg.data.reading import MediaLike, read_media
 from pyro_cg.errors import InputError
 from pyro_cg.features.design import Feature
+from pyro_cg.formats.files import naming
 from pyro_cg.media import Medium
 from pyro_cg.media.flows import DEFAULT_FLOW, FlowLike, as_flows, grid_axes
 from pyro_cg.media.partition import Partition

@@ -8,11 +8,10 @@ import numpy as np
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import KDTree, QhullError
 
-from pyro_cg.data.columns import meaning
-from pyro_cg.data.files import check_file
-from pyro_cg.data.sample import as_numbers
-from pyro_cg.data.text import decode, read_table
 from pyro_cg.errors import InputError
+from pyro_cg.formats.columns import meaning
+from pyro_cg.formats.files import as_numbers, check_file
+from pyro_cg.formats.text import decode, read_table
 from pyro_cg.limits import MAX_POINTS, MAX_TEXT_BYTES, check_limit
 from pyro_cg.media.box import Box
 from pyro_cg.media.flows import grid_axes

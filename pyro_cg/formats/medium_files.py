@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from pyro_cg.atomic import PathLike
-from pyro_cg.data.columns import meaning
-from pyro_cg.data.disk_lists import disks_from_columns, pack_in_box
-from pyro_cg.data.files import check_file, naming, read_arrays
-from pyro_cg.data.pictures import (
+from pyro_cg.errors import InputError
+from pyro_cg.formats.columns import meaning
+from pyro_cg.formats.disk_lists import disks_from_columns, pack_in_box
+from pyro_cg.formats.files import as_numbers, check_file, naming, read_arrays
+from pyro_cg.formats.pictures import (
     PICTURE_SUFFIXES,
     Picture,
     SolidValue,
@@ -17,9 +18,7 @@ from pyro_cg.data.pictures import (
     read_picture,
     segment,
 )
-from pyro_cg.data.sample import as_numbers
-from pyro_cg.data.text import decode, read_table
-from pyro_cg.errors import InputError
+from pyro_cg.formats.text import decode, read_table
 from pyro_cg.limits import MAX_DISKS, MAX_FILE_BYTES, MAX_TEXT_BYTES, check_limit
 from pyro_cg.media import Medium, PoreImage
 from pyro_cg.media.box import Box, BoxLike, as_box

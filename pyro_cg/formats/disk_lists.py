@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pyro_cg.data.columns import meaning
-from pyro_cg.data.sample import as_numbers
 from pyro_cg.errors import InputError, InputWarning
+from pyro_cg.formats.columns import meaning
+from pyro_cg.formats.files import as_numbers
 from pyro_cg.limits import MAX_DISKS, check_limit
 from pyro_cg.media.box import Box
 from pyro_cg.media.disks import ROUNDING, DiskPack, check_disks, check_values, wall_gaps

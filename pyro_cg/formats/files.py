@@ -97,3 +97,11 @@ def write_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:
     """Write a compressed .npz file atomically, under exactly the name given."""
     with atomic_path(path) as scratch, scratch.open("wb") as stream:
         np.savez_compressed(stream, **arrays)
+
+
+def as_numbers(values: Any, name: str) -> np.ndarray:
+    """`values` in float64, if they are real numbers."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} does not hold real numbers; save it as a numeric array")
+    return array.astype(np.float64, copy=False)
