@@ -6,7 +6,10 @@ Names load on first use, so that simulation workers and `--help` need no torch.
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+from pyro_cg.moved import keep_earlier_paths
+
+__version__ = "0.2.0"
+keep_earlier_paths()
 
 _MODULES = {
     "errors": "ConvergenceWarning ExtrapolationWarning InputError InputWarning SolverError",
