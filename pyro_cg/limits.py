@@ -4,6 +4,9 @@ from pyro_cg.errors import InputError
 
 MAX_DISKS = 1_000_000
 MAX_IMAGE_SIDE = 8192
+MAX_SCAN_SIDE = 65_000  # and so the number of slices
+MAX_VOXELS = 2**36
+MAX_SCAN_BYTES = 2**37  # packed or unpacked
 MAX_GRID_SIDE = 4097
 MAX_FILE_BYTES = 2**30
 MAX_TEXT_BYTES = 2**28

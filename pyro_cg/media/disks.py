@@ -54,7 +54,7 @@ def check_values(disks: np.ndarray, rows: np.ndarray) -> None:
     """Refuse non-finite values and bad radii, naming their `rows`."""
     for bad, cause in (
         (~np.isfinite(disks).all(axis=1), "a value that is missing or not finite"),
-        (disks[:, 2] <= 0, "a radius that is not positive"),
+        (disks[:, -1] <= 0, "a radius that is not positive"),
     ):
         if bad.any():
             raise InputError(f"row {rows[bad.argmax()]} has {cause}; correct or remove it")

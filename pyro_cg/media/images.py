@@ -19,6 +19,7 @@ class PoreImage:
 
     solid: np.ndarray
     num_filled: int = field(init=False)
+    unfilled: np.ndarray = field(init=False, repr=False)  #: as given: what the permeameter takes
 
     def __post_init__(self) -> None:
         solid = np.asarray(self.solid)
@@ -44,6 +45,7 @@ class PoreImage:
                 f"the pores do not percolate: no path leads from {' or from '.join(blocked)}; "
                 "check which value is solid (--solid), or crop to a connected region"
             )
+        object.__setattr__(self, "unfilled", solid != 0)
         object.__setattr__(self, "solid", labels != spanning.pop())
         object.__setattr__(self, "num_filled", count - 1)
 

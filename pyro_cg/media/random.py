@@ -13,6 +13,8 @@ from pyro_cg.errors import InputError, InputWarning
 from pyro_cg.limits import MAX_DISKS, check_limit
 from pyro_cg.media import DiskPack, Medium, PoreImage
 from pyro_cg.media.images import check_image_shape
+from pyro_cg.media.seeds import generator
+from pyro_cg.media.volumes import RandomField, RandomGrains, RandomSpheres
 from pyro_cg.spelling import check_name
 
 _RADIUS_DRAWS = 100
@@ -59,7 +61,7 @@ class RandomDisks:
 
     def sample(self, seed: int = 0, index: int = 0) -> DiskPack:
         """Draw one pack. If it jams before its count is reached, warn and return it as it is."""
-        rng = _generator(seed, index)
+        rng = generator(seed, index)
         count = math.exp(min(rng.normal(self.log_count, self.log_count_std), 100))
         check_limit("the number of disks", count, MAX_DISKS, "lower log_count")
         if self.tiled:
@@ -107,7 +109,7 @@ class RandomBlobs:
 
     def sample(self, seed: int = 0, index: int = 0) -> PoreImage:
         """Draw one image."""
-        rng = _generator(seed, index)
+        rng = generator(seed, index)
         centres = (np.arange(self.size) + 0.5) / self.size
         near = np.exp(-0.5 * (np.minimum(centres, 1 - centres) / self.length) ** 2)
         for _ in range(100):
@@ -121,7 +123,7 @@ class RandomBlobs:
         raise InputError("100 images in a row did not percolate; lower solid_fraction")
 
 
-PRESETS: dict[str, RandomDisks | RandomBlobs] = {
+PRESETS: dict[str, Any] = {
     "case1": RandomDisks(
         log_count=8.35,
         log_count_std=0.6,
@@ -136,14 +138,17 @@ PRESETS: dict[str, RandomDisks | RandomBlobs] = {
         log_count=5.6, log_radius=-4.15, radius_field_length=0.12, density_length=0.2
     ),
     "blobs": RandomBlobs(),
+    "field": RandomField(),
+    "spheres": RandomSpheres(),
+    "grains": RandomGrains(),
 }
 PRESETS |= {
-    f"{name}-authors": replace(PRESETS[name], white_radius_field=True)  # type: ignore[call-arg]
+    f"{name}-authors": replace(PRESETS[name], white_radius_field=True)
     for name in ("case1", "case2")
 }
 
 
-def preset(name: str, **changes: Any) -> RandomDisks | RandomBlobs:
+def preset(name: str, **changes: Any) -> Any:
     """A named random medium, with any of its parameters changed."""
     base = PRESETS[check_name(name, PRESETS, "preset")]
     for key in changes:
@@ -164,12 +169,6 @@ def gaussian_field(rng: np.random.Generator, length: float, size: int) -> np.nda
 
 def _field_size(length: float) -> int:
     return max(8, math.ceil(8 / length))
-
-
-def _generator(seed: int, index: int) -> np.random.Generator:
-    if seed < 0 or index < 0:
-        raise InputError("the seed and the index cannot be negative")
-    return np.random.default_rng([seed, index])
 
 
 @njit(cache=True)

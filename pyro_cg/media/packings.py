@@ -1,0 +1,115 @@
+"""Disks or spheres in a rectangular box. They may overlap, and be cut by its faces."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from pyro_cg.errors import InputError
+from pyro_cg.limits import MAX_DISKS, check_limit
+from pyro_cg.media.disks import check_values
+from pyro_cg.media.scans import Scan, Window, check_scan_shape, in_memory
+from pyro_cg.memory import check_memory
+
+#: The default image of a list has so many voxels on a median radius, by its dimensions,
+_VOXELS_PER_RADIUS = {2: 32, 3: 12}
+#: within these bounds on the number of voxels.
+_DEFAULT_VOXELS = {2: (512**2, 3000**2), 3: (64**3, 320**3)}
+
+
+@dataclass(frozen=True, eq=False)
+class Packing:
+    """Solid `balls`, in rows of x, y, radius or of x, y, z, radius, in a box from 0 to `size`.
+
+    `unit` names the unit of both: "m", or any other word.
+    """
+
+    balls: np.ndarray
+    size: tuple[float, ...] = (1.0, 1.0)
+    unit: str = "unit"
+
+    def __post_init__(self) -> None:
+        try:
+            balls, size = np.array(self.balls, np.float64, order="C"), tuple(map(float, self.size))
+        except (TypeError, ValueError) as error:
+            raise InputError("the balls and the box's size must be numbers") from error
+        if len(size) not in (2, 3) or not all(0 < side < math.inf for side in size):
+            raise InputError(f"the box's size is {size}; give two or three positive lengths")
+        if not balls.size:
+            balls = balls.reshape(0, len(size) + 1)
+        if balls.ndim != 2 or balls.shape[1] != len(size) + 1:
+            raise InputError(
+                f"balls of shape {balls.shape} do not suit a box of {len(size)} dimensions; give "
+                "rows of the centre's coordinates and the radius"
+            )
+        check_limit("the number of balls", len(balls), MAX_DISKS, "take a window with --box")
+        check_values(balls, np.arange(1, len(balls) + 1))
+        outside = np.linalg.norm(balls[:, :-1] - balls[:, :-1].clip(0, size), axis=1)
+        object.__setattr__(self, "balls", balls[outside < balls[:, -1]])
+        object.__setattr__(self, "size", size)
+
+    @property
+    def dimensions(self) -> int:
+        """2 for disks, 3 for spheres."""
+        return len(self.size)
+
+    def voxels(self, count: int | None = None) -> "DrawnPacking":
+        """Its image, `count` voxels along the longest side; by default enough for its grains."""
+        if count is None:
+            power, volume = self.dimensions, math.prod(self.size)
+            radius = np.median(self.balls[:, -1]) if len(self.balls) else math.inf
+            total = volume * (_VOXELS_PER_RADIUS[power] / radius) ** power
+            total = np.clip(total, *_DEFAULT_VOXELS[power])
+            count = round(max(self.size) * (total / volume) ** (1 / power))
+        if not isinstance(count, int | np.integer) or count < 2:
+            raise InputError(f"--voxels is {count}; give a whole number, 2 or more")
+        voxel_size = max(self.size) / count
+        shape = tuple(round(side / voxel_size) for side in reversed(self.size))
+        check_scan_shape(shape)
+        return DrawnPacking(self, shape, voxel_size, self.unit)
+
+    def scan(self, count: int | None = None) -> Scan:
+        """The same image, in memory."""
+        return in_memory(self.voxels(count))
+
+    def rasterise(self, size: int = 256) -> np.ndarray:
+        """Boolean (size, size) picture of the box, or of its middle slice."""
+        return self.scan(min(size, 128) if self.dimensions == 3 else size).rasterise(size)
+
+
+@dataclass(frozen=True, eq=False)
+class DrawnPacking:
+    """A packing's image, drawn a window at a time. A voxel is solid if its centre is."""
+
+    packing: Packing
+    shape: tuple[int, ...]
+    voxel_size: float
+    unit: str
+
+    def window(self, window: Window) -> np.ndarray:
+        """The solid in a part of the image."""
+        sides = zip(self.shape, reversed(self.packing.size), window, strict=True)
+        axes = [((np.arange(count) + 0.5) * side / count)[part] for count, side, part in sides]
+        shape, balls = tuple(map(len, axes)), self.packing.balls
+        check_memory("the image", math.prod(shape), "lower --voxels")
+        if len(axes) == 2:
+            axes, balls = [np.zeros(1), *axes], np.insert(balls, 2, 0, axis=1)
+        return _draw(balls, *map(np.ascontiguousarray, axes)).reshape(shape)
+
+
+@njit(cache=True)
+def _draw(balls: np.ndarray, z: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    solid = np.zeros((len(z), len(y), len(x)), np.bool_)
+    for n in range(len(balls)):
+        cx, cy, cz, radius = balls[n, 0], balls[n, 1], balls[n, 2], balls[n, 3]
+        if cx + radius < x[0] or cx - radius > x[-1]:
+            continue
+        for k in range(np.searchsorted(z, cz - radius), np.searchsorted(z, cz + radius)):
+            for j in range(np.searchsorted(y, cy - radius), np.searchsorted(y, cy + radius)):
+                left = radius**2 - (z[k] - cz) ** 2 - (y[j] - cy) ** 2
+                if left > 0:
+                    half = np.sqrt(left)
+                    for i in range(np.searchsorted(x, cx - half), np.searchsorted(x, cx + half)):
+                        solid[k, j, i] = True
+    return solid
