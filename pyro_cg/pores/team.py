@@ -1,0 +1,50 @@
+"""Threads that share the slabs of a volume. Results do not depend on their number."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+_WORTH_A_THREAD = 15_000  # rows
+
+
+class Team:
+    """Runs kernels that release the GIL."""
+
+    def __init__(self, pool: ThreadPoolExecutor | None = None, size: int = 1) -> None:
+        self._pool, self._size = pool, size
+
+    def run(self, kernel: Callable[..., Any], slabs: np.ndarray, *arguments: Any) -> None:
+        """Call `kernel(part, *arguments)` on parts of `slabs`: rows of first row, end, number."""
+        if self._pool is None or not len(slabs) or slabs[-1, 1] < 2 * _WORTH_A_THREAD:
+            kernel(slabs, *arguments)
+            return
+        rows = np.cumsum(slabs[:, 1] - slabs[:, 0])
+        count = int(min(self._size, slabs[-1, 1] // _WORTH_A_THREAD))
+        middles = rows - (slabs[:, 1] - slabs[:, 0]) / 2
+        cuts = [0, *np.searchsorted(middles, rows[-1] * np.arange(1, count) / count), len(slabs)]
+        others = [
+            self._pool.submit(kernel, slabs[cuts[k] : cuts[k + 1]], *arguments)
+            for k in range(1, count)
+        ]
+        kernel(slabs[: cuts[1]], *arguments)
+        for other in others:
+            other.result()
+
+
+@contextmanager
+def team_of(size: int) -> Iterator[Team]:
+    """The calling thread and `size` - 1 others."""
+    if size < 2:
+        yield Team()
+        return
+    with ThreadPoolExecutor(size - 1) as pool:
+        yield Team(pool, size)
+
+
+def slabs_of(planes: np.ndarray, thickness: int = 4) -> np.ndarray:
+    """Slabs of an even number of planes, from the first row of each plane and then their number."""
+    edges = np.append(planes[:-1:thickness], planes[-1])
+    return np.column_stack([edges[:-1], edges[1:], np.arange(len(edges) - 1)])
