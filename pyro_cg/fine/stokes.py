@@ -21,7 +21,7 @@ from pyro_cg.media import DiskPack, Medium
 from pyro_cg.spelling import check_name
 from pyro_cg.threads import single_threaded
 
-_SOLVERS = {"embedded": solve_embedded, "dolfinx": solve_dolfinx}
+SOLVERS = {"embedded": solve_embedded, "dolfinx": solve_dolfinx}
 _MESHERS = {"radial": radial_mesh, "gmsh": gmsh_mesh, "polygons": inscribed_mesh}
 
 
@@ -36,7 +36,7 @@ class StokesSettings:
     store_velocity: bool = False
 
     def __post_init__(self) -> None:
-        check_name(self.solver, _SOLVERS, "solver")
+        check_name(self.solver, SOLVERS, "solver")
         check_name(self.mesher, _MESHERS, "mesher")
         if not 0.8 <= self.resolution <= 64:
             raise InputError(f"the resolution is {self.resolution}; give a number from 0.8 to 64")
@@ -81,7 +81,7 @@ def solve_stokes(medium: Medium, settings: StokesSettings | None = None) -> Stok
     settings = settings or StokesSettings()
     with single_threaded():
         mesh = build_mesh(medium, settings)
-        solution = _SOLVERS[settings.solver](mesh, *boundary_velocity(mesh))
+        solution = SOLVERS[settings.solver](mesh, *boundary_velocity(mesh))
         pressure, velocity = to_grid(medium, mesh, solution, (settings.grid, settings.grid))
     if not np.isfinite(pressure).all():
         raise SolverError("the pressure is not finite; try another resolution")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyro_cg.errors import InputError, SolverError
-from pyro_cg.fine.mesh.embedded import TOLERANCE, NodalSolution
+from pyro_cg.fine.mesh.embedded import TOLERANCE, NodalSolution, by_component
 from pyro_cg.fine.mesh.triangles import Mesh
 
 _lock = threading.Lock()  # PETSc is not thread-safe
@@ -32,8 +32,10 @@ def load_dolfinx() -> Any:
     return dolfinx
 
 
-def solve_dolfinx(mesh: Mesh, prescribed: np.ndarray, velocity: np.ndarray) -> NodalSolution:
-    """Solve Stokes flow of viscosity 1, given the `velocity` of the `prescribed` nodes."""
+def solve_dolfinx(
+    mesh: Mesh, prescribed: np.ndarray, velocity: np.ndarray, force: np.ndarray | None = None
+) -> NodalSolution:
+    """Solve what `solve_embedded` does, from the same arguments."""
     dolfinx = load_dolfinx()
     import basix.ufl
     import ufl
@@ -59,16 +61,22 @@ def solve_dolfinx(mesh: Mesh, prescribed: np.ndarray, velocity: np.ndarray) -> N
         pressure_dof[nodes[:, :3]] = dofs[:, 12:]
         values = np.zeros((velocity_dof.size + pressure_dof.size, velocity.shape[-1]))
         values[velocity_dof] = velocity
-        fixed = np.append(velocity_dof[prescribed], pressure_dof[0]).astype(np.int32)
+        fixed, applied = velocity_dof[by_component(prescribed)], np.zeros_like(values)
+        if force is None:
+            fixed = np.append(fixed, pressure_dof[0])
+        else:
+            applied[velocity_dof] = force
 
         matrix = fem.petsc.assemble_matrix(fem.form(stokes))
-        residual = _solve_in_place(matrix, values, fixed)
+        residual = _solve_in_place(matrix, values, applied, fixed)
     if not residual < TOLERANCE:
         raise SolverError(f"the Stokes residual is {residual:.1e}; try another resolution")
     return NodalSolution(values[velocity_dof], values[pressure_dof], residual)
 
 
-def _solve_in_place(matrix: Any, values: np.ndarray, fixed: np.ndarray) -> float:
+def _solve_in_place(
+    matrix: Any, values: np.ndarray, applied: np.ndarray, fixed: np.ndarray
+) -> float:
     """Complete each column of `values` from its `fixed` entries, with one factorisation."""
     from petsc4py import PETSc
 
@@ -87,19 +95,20 @@ def _solve_in_place(matrix: Any, values: np.ndarray, fixed: np.ndarray) -> float
         solver.getPC().setFactorSetUpSolverType()
         solver.getPC().getFactorMatrix().setMumpsIcntl(14, 100)  # room for delayed pivots
 
-        def imbalance(column: np.ndarray) -> float:
+        def imbalance(column: np.ndarray, force: np.ndarray) -> float:
             x.array[:] = column
             matrix.mult(x, load)
+            load.array[:] -= force
             load.array[fixed] = 0
             return float(load.norm())
 
         residuals = []
-        for column in values.T:
-            size = imbalance(column)
+        for column, force in zip(values.T, applied.T, strict=True):
+            size = imbalance(column, force)
             for _ in range(5):
                 solver.solve(load, x)
                 column -= x.array_r
-                residual = imbalance(column) / size
+                residual = imbalance(column, force) / size
                 if residual < TOLERANCE / 100:
                     break
             residuals.append(residual)

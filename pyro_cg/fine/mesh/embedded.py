@@ -29,36 +29,52 @@ class NodalSolution(NamedTuple):
     residual: float
 
 
-def solve_embedded(mesh: Mesh, prescribed: np.ndarray, velocity: np.ndarray) -> NodalSolution:
-    """Solve Stokes flow of viscosity 1, given the `velocity` of the `prescribed` nodes."""
+def by_component(prescribed: np.ndarray) -> np.ndarray:
+    """A mask (nodes, 2), from one of whole nodes or of their components."""
+    return np.broadcast_to(prescribed.reshape(len(prescribed), -1), (len(prescribed), 2))
+
+
+def solve_embedded(
+    mesh: Mesh, prescribed: np.ndarray, velocity: np.ndarray, force: np.ndarray | None = None
+) -> NodalSolution:
+    """Solve Stokes flow of viscosity 1, given the `velocity` where it is `prescribed`.
+
+    A `force` (nodes, component, flow) comes from pressures on open ends, which fix the constant.
+    """
     num_nodes, triangles = len(mesh.points), mesh.triangles
     viscous, divergence, area = element_matrices(mesh.points, triangles)
     slots = np.hstack([2 * triangles, 2 * triangles + 1, 2 * num_nodes + triangles[:, :3]])
-    free = np.append(np.repeat(~prescribed, 2), np.ones(mesh.num_corners, bool))
-    free[2 * num_nodes + triangles[area.argmax(), 0]] = False  # pins the pressure's constant
+    free = np.append(~by_component(prescribed).ravel(), np.ones(mesh.num_corners, bool))
+    if force is None:
+        free[2 * num_nodes + triangles[area.argmax(), 0]] = False  # pins the pressure's constant
     num_velocities = int(free[: 2 * num_nodes].sum())
     fronts = dissect(mesh, np.where(free, np.cumsum(free) - 1, -1)[slots], num_velocities)
 
     start = np.zeros((len(free), velocity.shape[-1]))
     start[: 2 * num_nodes] = velocity.reshape(2 * num_nodes, -1)
     loads, sizes = (part[free] for part in _imbalance(viscous, divergence, slots, start))
+    applied = np.zeros_like(loads)
+    if force is not None:
+        applied[:num_velocities] = force.reshape(2 * num_nodes, -1)[free[: 2 * num_nodes]]
     residual = np.inf
     for dtype, penalty in product(_STORAGE, _PENALTIES):
         try:
             factor = Factorisation(fronts, viscous, divergence, penalty * area / 3, dtype)
         except np.linalg.LinAlgError:
             continue
-        values, imbalance = start.copy(), loads
+        values, imbalance = start.copy(), loads - applied
         for step in range(_REFINEMENTS):
             values[free] -= factor.solve(imbalance)
             imbalance, forces = (
                 part[free] for part in _imbalance(viscous, divergence, slots, values)
             )
+            imbalance -= applied
             # Momentum is measured against its terms, and mass against the flux through the walls.
+            flux = sizes[num_velocities:].sum(0) + abs((applied * values[free]).sum(0))
             residual = np.max(
                 [
                     abs(imbalance[:num_velocities]).sum(0) / forces[:num_velocities].sum(0),
-                    abs(imbalance[num_velocities:]).sum(0) / sizes[num_velocities:].sum(0),
+                    abs(imbalance[num_velocities:]).sum(0) / flux,
                 ]
             )
             # Unrefined, a single-precision solve may pass and still have few right digits.

@@ -21,11 +21,7 @@ def to_grid(
     the rim, which unlike an interpolation across the hole does not depend on the mesh.
     """
     y, x = grid_axes(shape)
-    element, s, t, outside = _locate(mesh.points, mesh.triangles, y, x)
-    nodes = mesh.triangles[element]
-    linear, quadratic = np.array([1 - s - t, s, t]), np.stack(shape_functions.py_func(s, t))
-    pressure = np.einsum("ayx,yxak->kyx", linear, solution.pressure[nodes[..., :3]])
-    velocity = np.einsum("ayx,yxack->kcyx", quadratic, solution.velocity[nodes])
+    pressure, velocity, outside = at_points(mesh, solution, y, x)
     if isinstance(medium, DiskPack):
         owner = medium.locate(y, x)
         solid = owner >= 0
@@ -39,6 +35,18 @@ def to_grid(
             field[solid] = ndimage.map_coordinates(extension, where, order=1, mode="nearest")
     velocity[:, :, solid] = 0
     return pressure - pressure[:, :1, :1], velocity
+
+
+def at_points(
+    mesh: Mesh, solution: NodalSolution, y: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pressure and velocity on a grid, and how far each point is outside its nearest element."""
+    element, s, t, outside = _locate(mesh.points, mesh.triangles, y, x)
+    nodes = mesh.triangles[element]
+    linear, quadratic = np.array([1 - s - t, s, t]), np.stack(shape_functions.py_func(s, t))
+    pressure = np.einsum("ayx,yxak->kyx", linear, solution.pressure[nodes[..., :3]])
+    velocity = np.einsum("ayx,yxack->kcyx", quadratic, solution.velocity[nodes])
+    return pressure, velocity, outside
 
 
 @njit(cache=True, error_model="numpy")
