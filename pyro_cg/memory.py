@@ -1,14 +1,21 @@
-"""Refusing work that will not fit in memory, before any of it is done."""
+"""Refusing work that will not fit in memory, and keeping large results out of it."""
 
+import math
+import mmap
+import shutil
+import tempfile
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import psutil
 
 from pyro_cg.errors import InputError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ALWAYS_FITS = 2**26
+_ON_DISK = 2**27
 
 
 def memory_at_hand() -> int:
@@ -30,3 +37,23 @@ def check_memory(what: str, needed: float, remedy: str) -> None:
             f"{what} needs {needed / 1e9:,.1f} GB of memory, and {room / 1e9:,.1f} GB are at "
             f"hand; {remedy}"
         )
+
+
+def result_array(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros; if they are many, in a nameless scratch file that goes when they do."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < _ON_DISK:
+        return np.zeros(shape, dtype)
+    if size > shutil.disk_usage(folder := tempfile.gettempdir()).free:
+        raise InputError(f"the result needs {size / 1e9:,.1f} GB in {folder}; set TMPDIR elsewhere")
+    with tempfile.TemporaryFile() as file:
+        return np.memmap(file, dtype, "w+", shape=shape)
+
+
+def release(array: np.ndarray) -> None:
+    """Leave the pages of a `result_array` to the disk, until they are needed again."""
+    owner: Any = array
+    while isinstance(owner, np.ndarray) and getattr(owner, "mode", "w+") == "w+":
+        owner = owner.base
+    if isinstance(owner, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        owner.madvise(mmap.MADV_DONTNEED)

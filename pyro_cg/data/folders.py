@@ -4,21 +4,28 @@ import json
 import re
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from pyro_cg.data.sample import FORMAT_VERSION, Sample
+from pyro_cg.data.sample import FORMAT_VERSION, OPTIONAL_ARRAYS, Sample
 from pyro_cg.errors import InputError, InputWarning
-from pyro_cg.formats.files import as_numbers, naming, read_arrays
-from pyro_cg.formats.medium_files import medium_from_arrays, read_matlab, read_medium
-from pyro_cg.formats.pictures import SolidValue
-from pyro_cg.formats.scattered import MESH_SUFFIXES, grid_scattered, read_scattered
-from pyro_cg.media import Medium
-from pyro_cg.media.box import Box
+from pyro_cg.formats.files import as_numbers, naming, read_arrays, visible_files
+from pyro_cg.formats.images.raster import Raster
+from pyro_cg.formats.kinds import of_arrays, open_content
+from pyro_cg.formats.matlab import read_matlab
+from pyro_cg.formats.medium_files import for_permeameter, for_walls
+from pyro_cg.formats.options import FileOptions
+from pyro_cg.formats.pressures.files import MESH_SUFFIXES, read_pressure
+from pyro_cg.formats.pressures.gridding import fill_solid, grid_scattered
+from pyro_cg.formats.pressures.options import PressureOptions
+from pyro_cg.limits import MAX_SCAN_BYTES
+from pyro_cg.media import DiskPack, Medium, PoreImage
 from pyro_cg.media.flows import FlowLike, as_flows
+from pyro_cg.media.setups import Permeameter
 
 Loader = Callable[[], Sample]
 _NUMBER = r"[+-]*[\d.]+(?:e[+-]?\d+)?"
@@ -32,17 +39,8 @@ class Options:
     """What files from elsewhere do not say about themselves."""
 
     flow: FlowLike
-    grid: int
-    solid: SolidValue | None
-    box: Box | None
-    pressure_unit: float
-
-
-def visible_files(folder: Path) -> list[Path]:
-    """A folder's files in name order, without hidden ones."""
-    return sorted(
-        path for path in folder.iterdir() if path.is_file() and not path.name.startswith(".")
-    )
+    medium: FileOptions
+    pressure: PressureOptions
 
 
 def is_pressure_file(path: Path) -> bool:
@@ -55,12 +53,15 @@ def list_samples(folder: Path, options: Options) -> list[Loader]:
     if published := _published_samples(folder, options):
         return published
     files, loaders = visible_files(folder), {}
-    for path in filter(is_pressure_file, files):
-        name = re.sub(r"(?i)\.pressure$", "", path.stem)
-        media = [
-            f for f in files if f.stem == name and not is_pressure_file(f) and f.suffix != ".h5"
-        ]
+    results = _pressure_files(files)
+    for path in results:
+        name = _sample_name(path)
+        media = [f for f in files if f.stem == name and _may_be_medium(f, results)]
+        headers = [f for f in media if f.suffix.lower() in (".mhd", ".nhdr")]
+        media = headers or media
         if len(media) == 1:
+            if media[0] in loaders:
+                raise InputError(f"{media[0]}: has two pressure files beside it; keep one")
             loaders[media[0]] = partial(_load_pair, media[0], path, options)
         elif media or path.with_suffix(".npz") not in files:
             raise InputError(
@@ -72,27 +73,69 @@ def list_samples(folder: Path, options: Options) -> list[Loader]:
     return [loaders[path] for path in sorted(loaders)]
 
 
+def _sample_name(path: Path) -> str:
+    return re.sub(r"(?i)\.pressure$", "", path.stem)
+
+
+def _pressure_files(files: list[Path]) -> list[Path]:
+    """Without the pieces and steps that a collection lists, and without images in VTK's formats."""
+    results = [path for path in files if is_pressure_file(path) and path.suffix.lower() != ".h5"]
+    listed: set[str] = set()
+    for path in results:
+        if path.suffix.lower() in (".pvd", ".pvtu", ".pvti", ".vtm"):
+            text = path.read_text(errors="replace")
+            listed |= {Path(name).name for name in re.findall(r'(?:file|Source)="([^"]*)"', text)}
+    marked = {_sample_name(path) for path in results if _sample_name(path) != path.stem}
+    images = {f"{name}{suffix}" for name in marked for suffix in (".vtk", ".vti")}
+    return [path for path in results if path.name not in listed | images]
+
+
+def _may_be_medium(path: Path, results: list[Path]) -> bool:
+    image = path.suffix.lower() in (".vtk", ".vti") and path not in results
+    return image or not (is_pressure_file(path) or path.suffix.lower() == ".h5")
+
+
 def load_sample_file(path: Path, options: Options) -> Sample:
     """Read one .npz sample, on a grid or with `points`."""
     with naming(path):
-        arrays = read_arrays(path)
+        arrays = read_arrays(path, limit=MAX_SCAN_BYTES)
         version = as_numbers(arrays.get("format_version", 1), "format_version")
         if version.size != 1 or version.item() > FORMAT_VERSION:
             raise InputError(f"has format version {version}, newer than this program's; upgrade it")
-        if not {"flows", "pressure"} <= set(arrays) or not {"disks", "solid"} & set(arrays):
+        geometry = {"disks", "solid", "balls"} & set(arrays)
+        if not {"flows", "pressure"} <= set(arrays) or not geometry:
             raise InputError(
                 f"has the keys {list(arrays)}; a sample needs disks or solid, flows, pressure"
             )
-        pressure = arrays["pressure"]
-        if "points" in arrays:
-            pressure = grid_scattered(arrays["points"], pressure, options.grid, options.box)
-        medium = medium_from_arrays(arrays, None, options.box, str(path))
-        sample = _sample(path, medium, arrays["flows"], pressure, options, arrays.get("velocity"))
+        if "sides" in arrays:
+            sample = _permeameter_sample(path, arrays)
+        else:
+            sample = _walls_sample(path, arrays, options)
     try:
         sample.provenance.update(json.loads(str(arrays.get("provenance", "{}"))))
     except (TypeError, ValueError):
         sample.provenance["note"] = str(arrays["provenance"])
     return sample
+
+
+def _permeameter_sample(path: Path, arrays: dict[str, np.ndarray]) -> Sample:
+    medium: Any = for_permeameter(of_arrays(arrays, FileOptions()), FileOptions(), str(path))
+    extras: dict[str, Any] = {key: arrays.get(key) for key in OPTIONAL_ARRAYS}
+    setup = Permeameter(str(arrays["sides"]))
+    return Sample(medium, arrays["flows"], arrays["pressure"], str(path), setup=setup, **extras)
+
+
+def _walls_sample(path: Path, arrays: dict[str, np.ndarray], options: Options) -> Sample:
+    geometry = {key: arrays[key] for key in ("disks", "solid") if key in arrays}
+    window = FileOptions(box=options.medium.box)
+    medium = for_walls(of_arrays(geometry, window), window, str(path))
+    pressure = as_numbers(arrays["pressure"], "pressure")
+    if "points" in arrays:
+        pressure = grid_scattered(arrays["points"], pressure, options.pressure, medium, str(path))
+    elif "provenance" not in arrays and pressure.ndim in (2, 3) and min(pressure.shape[-2:]) > 1:
+        grids = pressure.reshape(-1, *pressure.shape[-2:])
+        pressure = np.array([fill_solid(grid, medium, str(path)) for grid in grids])
+    return _sample(path, medium, arrays["flows"], pressure, options, arrays.get("velocity"))
 
 
 def _sample(
@@ -103,7 +146,8 @@ def _sample(
     options: Options,
     velocity: np.ndarray | None = None,
 ) -> Sample:
-    pressure = as_numbers(pressure, "pressure") / options.pressure_unit
+    units = options.pressure.units
+    pressure = as_numbers(pressure, "pressure") / (units.pressure if units else 1)
     sample = Sample(medium, flows, pressure, str(path), velocity)
     if abs(pressure[..., 0, 0]).max() > 1e-9 * abs(sample.pressure).max():
         message = f"{path.parent}: shifted the pressure to zero at the origin"
@@ -111,15 +155,21 @@ def _sample(
     return sample
 
 
+def _read_medium(path: Path, options: FileOptions) -> tuple[DiskPack | PoreImage, bool]:
+    """The medium, and whether its rows were turned over. An image leaves the box to the points."""
+    with naming(path):
+        content = open_content(path, options)
+        image = isinstance(content, Raster)
+        medium = for_walls(content, replace(options, box=None) if image else options, str(path))
+        return medium, isinstance(content, Raster) and not content.y_up
+
+
 def _load_pair(medium_path: Path, path: Path, options: Options) -> Sample:
-    medium = read_medium(medium_path, solid=options.solid, box=options.box)
+    medium, flipped = _read_medium(medium_path, options.medium)
     with naming(path):
         if isinstance(options.flow, str) and options.flow in ("random", "stored"):
             raise InputError("does not record its flow; give it with --flow AX,AY,AXY")
-        if path.suffix.lower() == ".npy":
-            pressure = next(iter(read_arrays(path).values()))
-        else:
-            pressure = grid_scattered(*read_scattered(path), options.grid, options.box)
+        pressure = read_pressure(path, medium, options.pressure, flipped=flipped)
         return _sample(path, medium, as_flows(options.flow, 1), pressure, options)
 
 
@@ -142,7 +192,8 @@ def _published_samples(folder: Path, options: Options) -> list[Loader]:
 
 
 def _load_published(medium_path: Path, paths: list[Path], options: Options) -> Sample:
-    medium, parts = read_medium(medium_path), []
+    medium, parts = _read_medium(medium_path, FileOptions())[0], []
+    unboxed = replace(options.pressure, box=None)
     for path in paths:
         with naming(path):
             arrays = read_matlab(path)
@@ -154,7 +205,7 @@ def _load_published(medium_path: Path, paths: list[Path], options: Options) -> S
                 else _flow_of_folder(path.absolute().parent.name)
             )
             # Their p is minus the physical pressure.
-            pressure = -grid_scattered(arrays["x"], arrays["p"].ravel(), options.grid, None)
+            pressure = -grid_scattered(arrays["x"], arrays["p"].ravel(), unboxed, medium, str(path))
             parts.append(_sample(path, medium, flow, pressure, options))
     flows, pressures = zip(*((part.flows[0], part.pressure[0]) for part in parts), strict=True)
     return Sample(medium, np.array(flows), np.array(pressures), str(paths[0]))

@@ -4,27 +4,26 @@ from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from os import PathLike as OsPath
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from pyro_cg.atomic import PathLike
-from pyro_cg.data.folders import (
-    Loader,
-    Options,
-    is_pressure_file,
-    list_samples,
-    load_sample_file,
-    visible_files,
-)
+from pyro_cg.data.folders import Loader, Options, is_pressure_file, list_samples, load_sample_file
 from pyro_cg.data.sample import Sample
 from pyro_cg.errors import InputError
-from pyro_cg.formats.files import naming
+from pyro_cg.formats.files import naming, visible_files
+from pyro_cg.formats.images.pictures import PICTURE_SUFFIXES
+from pyro_cg.formats.kinds import is_zarr, slice_files
 from pyro_cg.formats.medium_files import read_medium
-from pyro_cg.formats.pictures import PICTURE_SUFFIXES, SolidValue
+from pyro_cg.formats.options import FileOptions, SolidValue
+from pyro_cg.formats.pressures.options import PressureOptions
 from pyro_cg.limits import MAX_GRID_SIDE
-from pyro_cg.media import DiskPack, Medium, PoreImage
-from pyro_cg.media.box import BoxLike, as_box
+from pyro_cg.media import DiskPack, Medium, Scan
+from pyro_cg.media.box import BoxLike
+from pyro_cg.media.conversion import suited
 from pyro_cg.media.flows import DEFAULT_FLOW, FlowLike
+from pyro_cg.media.setups import WALLS, Permeameter, Setup
 from pyro_cg.media.units import Units
 
 #: A folder, or samples, or sample files.
@@ -34,6 +33,7 @@ _One = PathLike | Medium | Sample | np.ndarray
 MediaLike = _One | Iterable[_One] | Mapping[str, Medium]
 
 _MEDIUM_SUFFIXES = (".npy", ".mat", ".csv", ".tsv", ".txt", ".dat", ".discs", *PICTURE_SUFFIXES)
+_MEDIUM_SUFFIXES += (".xyz", ".xyzd", ".dump", ".raw", ".nrrd", ".mha")
 
 
 def read_samples(
@@ -45,6 +45,10 @@ def read_samples(
     solid: SolidValue | None = None,
     box: BoxLike | None = None,
     units: Units | None = None,
+    field: str | None = None,
+    mask: str | None = None,
+    pressure_rows: str | None = None,
+    **file_options: Any,
 ) -> list[Sample]:
     """Read a folder of simulations in name order.
 
@@ -52,13 +56,20 @@ def read_samples(
         first: read only so many.
         flow: the flow of pressure files that do not record theirs.
         grid: the side of the grid that scattered pressures are taken to.
-        solid, box: as for `read_medium`; the box also maps scattered points.
+        solid, box, file_options: as for `read_medium`; the box also maps scattered points.
         units: if the stored pressure is in physical units, those units.
+        field: the name of the column or array that holds the pressure.
+        mask: the name of one that is not zero in the solid.
+        pressure_rows: "up" if row 0 of a pressure array is y = 0, "down" if it is the top.
     """
     if not 2 <= grid <= MAX_GRID_SIDE:
         raise InputError(f"the grid is {grid}; give 2 to {MAX_GRID_SIDE} points on a side")
     options = Options(
-        flow, grid, solid, None if box is None else as_box(box), units.pressure if units else 1
+        flow,
+        FileOptions.of(solid=solid, box=box, **file_options),
+        PressureOptions(
+            grid=grid, box=box, units=units, field=field, mask=mask, rows=pressure_rows
+        ),
     )
     loaders: list[Sample | Loader] = []
     for item in [data] if isinstance(data, str | OsPath | Sample) else data:
@@ -85,43 +96,53 @@ def read_samples(
 
 
 def read_media(
-    media: MediaLike, *, solid: SolidValue | None = None, box: BoxLike | None = None
+    media: MediaLike, *, setup: Setup = WALLS, **file_options: Any
 ) -> list[tuple[str, Medium]]:
-    """Each medium with its name: its file's, or else its position."""
-    if isinstance(media, Mapping):
-        return list(media.items())
-    single = isinstance(media, str | OsPath | DiskPack | PoreImage | Sample | np.ndarray)
+    """Each medium, as the set-up takes it, with its name: its file's, or else its position."""
+    single = isinstance(media, str | OsPath | Medium | Sample | np.ndarray)
+    items: Any = media.items() if isinstance(media, Mapping) else [media] if single else media
     found: list[tuple[str, Medium]] = []
-    for item in _expand([media] if single else media):  # type: ignore[arg-type,list-item]
-        position = f"{len(found):04d}"
+    for item in expand_folders(items, setup):
+        name = f"{len(found):04d}"
         if isinstance(item, Path):
-            found.append((item.stem, read_medium(item, solid=solid, box=box)))
+            name, medium = medium_name(item), read_medium(item, setup=setup, **file_options)
         elif isinstance(item, Sample):
-            found.append((Path(item.name).stem if item.name != "sample" else position, item.medium))
-        elif isinstance(item, DiskPack | PoreImage):
-            found.append((position, item))
-        elif (
-            isinstance(item, tuple) and len(item) == 2 and isinstance(item[1], DiskPack | PoreImage)
-        ):
-            found.append(item)
+            name, medium = Path(item.name).stem if item.name != "sample" else name, item.medium
+        elif isinstance(item, Medium):
+            medium = item
+        elif isinstance(item, tuple) and len(item) == 2 and isinstance(item[1], Medium):
+            name, medium = item
         else:
             with naming(f"medium {len(found)}"):
-                found.append((position, DiskPack(item)))  # type: ignore[arg-type]
+                medium = Scan(item) if np.asarray(item).dtype == bool else DiskPack(item)
+        with naming(name):
+            found.append((name, suited(medium, setup)))
     if not found:
         raise InputError("no media were given; name a disk list, an image or a folder")
     return found
 
 
-def _expand(items: Iterable[_One]) -> Iterator[_One]:
-    """Folders become their sample files or, if they have none, their disk lists and images."""
+def medium_name(path: Path) -> str:
+    """A file's name without its endings: rock for rock.tif, and for rock.raw.gz."""
+    stem = path.absolute().stem
+    return Path(stem).stem if path.suffix.lower() in (".gz", ".bz2", ".xz") else stem
+
+
+def expand_folders(items: Iterable[Any], setup: Setup) -> Iterator[Any]:
+    """Folders become their sample files or, if they have none, their lists and images.
+
+    In the permeameter a folder of pictures stays whole, as the slices of one scan.
+    """
     for item in items:
         if not isinstance(item, str | OsPath):
             yield item
-        elif not Path(item).is_dir():
+        elif not Path(item).is_dir() or is_zarr(Path(item)):
             yield Path(item)
         else:
             files = [path for path in visible_files(Path(item)) if not is_pressure_file(path)]
             chosen = [path for path in files if path.suffix.lower() == ".npz"]
+            if not chosen and isinstance(setup, Permeameter) and len(slice_files(files)) > 1:
+                chosen = [Path(item)]
             chosen = chosen or [path for path in files if path.suffix.lower() in _MEDIUM_SUFFIXES]
             if not chosen:
                 raise InputError(f"{item}: holds no samples, disk lists or images; name the files")

@@ -1,32 +1,47 @@
-"""The names that people give to columns and arrays."""
+"""The names that people and programs give to columns and arrays."""
 
 import re
+from collections.abc import Sequence
 
 _WORDS = {
-    "radius": ("r", "rad", "radius", "radii"),
-    "diameter": ("d", "dia", "diam", "diameter", "diameters"),
-    "pressure": ("p", "pressure"),
-    "centres": (
-        "centre",
-        "centres",
-        "center",
-        "centers",
-        "xy",
-        "pos",
-        "position",
-        "positions",
-        "coords",
-    ),
+    "radius": "r rad radius radii equivalentradius",
+    "diameter": "d dia diam diameter diameters equivdiameter equivalentdiameter "
+    "equivalentdiameterarea",
+    "area": "area areas",
+    "volume": "volume vol",
+    "major": "major majoraxis majoraxislength axismajorlength",
+    "minor": "minor minoraxis minoraxislength axisminorlength",
+    "pressure": "p pressure staticpressure pstatic gaugepressure pres press",
+    "centres": "centre centres center centers xy xyz pos position positions coords centroid "
+    "centroids",
 }
 _PLACE = "(c|pos|position|coord|coordinate|centre|center|centroid|points?|0)?"
+#: A unit at the end of a name, as in x_mm or area_um2.
+UNIT_SUFFIX = re.compile(r"[_ /]([nuµμcm]?m|px|[kKhmM]?[pP][aA]|m?bar|psi)(\^?[23]|[²³])?$")
+
+
+def _bare(name: str) -> str:
+    bare = re.sub(r"[\W_]", "", UNIT_SUFFIX.sub("", name.strip().lower()))
+    return re.sub(r"^(disk|disc|particle|grain|circle|sphere)s?", "", bare)
 
 
 def meaning(name: str) -> str | None:
-    """x, y, z, radius, diameter, pressure or centres; None for any other name."""
-    bare = re.sub(r"[_ /]([nuµμcm]?m|px|pa)$", "", name.strip().lower())
-    bare = re.sub(r"^(disk|disc|particle|grain|circle)s?", "", re.sub(r"[\W_]", "", bare))
+    """x, y, z, or a key of `_WORDS`; None for any other name."""
+    bare = _bare(name)
     if axis := re.fullmatch(f"{_PLACE}([xyz]){_PLACE}", bare):
         return axis[2]
-    if axis := re.fullmatch(r"points([012])", bare):  # ParaView's CSV
+    if axis := re.fullmatch(r"(?:points|cellcenters)([012])", bare):  # ParaView's CSV
         return "xyz"[int(axis[1])]
-    return next((key for key, words in _WORDS.items() if bare in words), None)
+    return next((key for key, words in _WORDS.items() if bare in words.split()), None)
+
+
+def meanings(names: Sequence[str]) -> list[str | None]:
+    """The same for a whole header, in which some names take their meaning from the others."""
+    keys, bare = [meaning(name) for name in names], [_bare(name) for name in names]
+    numbered = sorted(name for name in bare if re.fullmatch(r"centroid[0-3]", name))
+    # scikit-image numbers the axes of the array from 0; MATLAB numbers x, y and z from 1.
+    axes = "zyx"[-len(numbered) :] if "centroid0" in numbered else "xyz"
+    others = dict(zip(numbered, axes, strict=False)) | {"xm": "x", "ym": "y", "zm": "z"}
+    if "x" in keys or "y" in keys:
+        return keys
+    return [key or others.get(name) for key, name in zip(keys, bare, strict=True)]

@@ -1,22 +1,73 @@
-"""Writing labelled arrays as NetCDF or as .npz."""
+"""Writing labelled arrays as NetCDF-4 or as .npz, a slab at a time."""
 
+import math
+import zipfile
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pyro_cg.atomic import PathLike, atomic_path
-from pyro_cg.formats.files import write_arrays
+from pyro_cg.memory import release
+
+_SLAB = 2**25  # bytes
 
 
 def write_dataset(dataset: xr.Dataset, path: PathLike) -> None:
-    """Write arrays (.npz) or NetCDF (.nc), atomically."""
-    if Path(path).suffix.lower() == ".npz":
-        arrays = {
-            str(name): np.array(v.values.tolist()) if v.dtype == object else v.values
-            for name, v in dataset.variables.items()
-        }
-        write_arrays(path, arrays)
-    else:
-        with atomic_path(path) as scratch:
-            dataset.to_netcdf(scratch, engine="scipy")
+    """Write NetCDF (.nc) or else arrays, atomically. In an .npz, NAME_units has each unit."""
+    with atomic_path(path) as scratch:
+        (_write_netcdf if Path(path).suffix.lower() == ".nc" else _write_npz)(dataset, scratch)
+
+
+def slabs(array: np.ndarray) -> Iterator[tuple[tuple[Any, ...], np.ndarray]]:
+    """Parts of an array in the order of its elements, each with its index."""
+    if array.nbytes <= _SLAB:
+        yield (...,), array
+        return
+    sizes = [math.prod(array.shape[axis + 1 :]) * array.itemsize for axis in range(array.ndim)]
+    axis = next(axis for axis, size in enumerate(sizes) if size <= _SLAB)
+    step = _SLAB // sizes[axis]
+    for outer in np.ndindex(array.shape[:axis]):
+        for start in range(0, array.shape[axis], step):
+            index = (*outer, slice(start, start + step))
+            yield index, array[index]
+            release(array)
+
+
+def _plain(variable: xr.Variable) -> np.ndarray:
+    return np.array(variable.values.tolist()) if variable.dtype == object else variable.values
+
+
+def _write_npz(dataset: xr.Dataset, path: Path) -> None:
+    arrays = {str(name): _plain(variable) for name, variable in dataset.variables.items()}
+    for name, variable in dataset.variables.items():
+        if "units" in variable.attrs:
+            arrays[f"{name}_units"] = np.array(variable.attrs["units"])
+    arrays |= {str(key): np.array(value) for key, value in dataset.attrs.items()}
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                header = np.lib.format.header_data_from_array_1_0(array) | {"fortran_order": False}
+                np.lib.format.write_array_header_1_0(member, header)
+                for _, part in slabs(array):
+                    member.write(part.tobytes())
+
+
+def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    import h5netcdf
+
+    large = [str(name) for name, variable in dataset.data_vars.items() if variable.nbytes > _SLAB]
+    dataset.drop_vars(large).to_netcdf(path, engine="h5netcdf")
+    with h5netcdf.File(path, "a") as file:
+        for name in large:
+            variable = dataset[name]
+            for dimension, size in variable.sizes.items():
+                if dimension not in file.dimensions:
+                    file.dimensions[dimension] = size
+            flag = variable.dtype == bool  # NetCDF has no such type; this is xarray's convention
+            stored = file.create_variable(name, variable.dims, np.int8 if flag else variable.dtype)
+            stored.attrs.update(variable.attrs | ({"dtype": "bool"} if flag else {}))
+            for index, part in slabs(variable.values):
+                stored[index] = part.view(np.int8) if flag else part

@@ -15,6 +15,7 @@ from numpy.lib import format as npy
 from pyro_cg.atomic import PathLike, atomic_path
 from pyro_cg.errors import InputError
 from pyro_cg.limits import MAX_FILE_BYTES, check_limit
+from pyro_cg.memory import check_memory
 
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -24,6 +25,8 @@ _DAMAGE = (
     RuntimeError,
     TokenError,
     SyntaxError,
+    TypeError,
+    OverflowError,
 )
 
 
@@ -40,6 +43,18 @@ def naming(name: PathLike) -> Iterator[None]:
         raise InputError(f"{name}: cannot be read ({error.strerror or error})") from error
 
 
+@contextmanager
+def decoding(kind: str = "what its name says") -> Iterator[None]:
+    """Turn any failure of another library's decoder into a refusal. Each has its own exceptions."""
+    try:
+        yield
+    except (InputError, PermissionError, Warning):
+        raise
+    except Exception as error:
+        cause = str(error).strip().partition("\n")[0][:160] or type(error).__name__
+        raise InputError(f"is damaged, or is not {kind} ({cause}); save it again") from error
+
+
 def check_file(path: PathLike, limit: int = MAX_FILE_BYTES) -> Path:
     """Refuse a file that is absent, empty or too large."""
     file = Path(path)
@@ -53,13 +68,15 @@ def check_file(path: PathLike, limit: int = MAX_FILE_BYTES) -> Path:
     return file
 
 
-def read_arrays(path: PathLike, keys: Collection[str] | None = None) -> dict[str, np.ndarray]:
+def read_arrays(
+    path: PathLike, keys: Collection[str] | None = None, limit: int = MAX_FILE_BYTES
+) -> dict[str, np.ndarray]:
     """The arrays of an .npz file (all, or those in `keys`), or of an .npy file under the key ''."""
-    file = check_file(path)
+    file = check_file(path, limit)
     try:
         with file.open("rb") as stream:
             if stream.read(6) == npy.MAGIC_PREFIX:
-                return {"": _read_array(stream)}
+                return {"": _read_array(stream, limit)}
         with zipfile.ZipFile(file) as archive:
             members = {
                 info.filename[:-4]: info
@@ -67,11 +84,11 @@ def read_arrays(path: PathLike, keys: Collection[str] | None = None) -> dict[str
                 if info.filename.endswith(".npy") and (keys is None or info.filename[:-4] in keys)
             }
             unpacked = sum(info.file_size for info in members.values())
-            check_limit("its unpacked size in bytes", unpacked, MAX_FILE_BYTES, "save less in it")
+            check_limit("its unpacked size in bytes", unpacked, limit, "save less in it")
             arrays = {}
             for key, info in members.items():
                 with archive.open(info) as member:
-                    arrays[key] = _read_array(member)
+                    arrays[key] = _read_array(member, limit)
             return arrays
     except InputError:
         raise
@@ -81,14 +98,21 @@ def read_arrays(path: PathLike, keys: Collection[str] | None = None) -> dict[str
         ) from error
 
 
-def _read_array(stream: IO[bytes]) -> np.ndarray:
+def read_npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether it is in Fortran's order, and the type."""
     stream.seek(0)
     first = npy.read_magic(stream) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
-    if dtype.hasobject:
+    header = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
+    if header[2].hasobject:
         raise InputError("holds pickled Python objects, which are never loaded; save plain arrays")
+    return header
+
+
+def _read_array(stream: IO[bytes], limit: int) -> np.ndarray:
+    shape, _, dtype = read_npy_header(stream)
     size = math.prod(shape) * dtype.itemsize
-    check_limit("an array's size in bytes", size, MAX_FILE_BYTES, "save a part of it")
+    check_limit("an array's size in bytes", size, limit, "save a part of it")
+    check_memory("reading it", size, "save a part of it")
     stream.seek(0)
     return npy.read_array(stream, allow_pickle=False)
 
@@ -105,3 +129,10 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} does not hold real numbers; save it as a numeric array")
     return array.astype(np.float64, copy=False)
+
+
+def visible_files(folder: Path) -> list[Path]:
+    """A folder's files in name order, without hidden ones."""
+    return sorted(
+        path for path in folder.iterdir() if path.is_file() and not path.name.startswith(".")
+    )

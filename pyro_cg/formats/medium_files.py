@@ -1,96 +1,121 @@
-"""Reading one medium from a file of any supported kind."""
+"""Reading one medium from a file of any supported kind, for either set-up."""
 
-import math
+import logging
+import warnings
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from pyro_cg.atomic import PathLike
-from pyro_cg.errors import InputError
-from pyro_cg.formats.columns import meaning
-from pyro_cg.formats.disk_lists import disks_from_columns, pack_in_box
-from pyro_cg.formats.files import as_numbers, check_file, naming, read_arrays
-from pyro_cg.formats.pictures import (
-    PICTURE_SUFFIXES,
-    Picture,
-    SolidValue,
-    announced,
-    read_picture,
-    segment,
-)
-from pyro_cg.formats.text import decode, read_table
-from pyro_cg.limits import MAX_DISKS, MAX_FILE_BYTES, MAX_TEXT_BYTES, check_limit
-from pyro_cg.media import Medium, PoreImage
-from pyro_cg.media.box import Box, BoxLike, as_box
+from pyro_cg.errors import InputError, InputWarning
+from pyro_cg.formats.files import as_numbers, decoding, naming
+from pyro_cg.formats.images.raster import Raster, in_memory
+from pyro_cg.formats.images.stored import StoredScan
+from pyro_cg.formats.kinds import Content, open_content
+from pyro_cg.formats.lists.boxes import pack_in_square, packing_in_box
+from pyro_cg.formats.lists.particles import Particles
+from pyro_cg.formats.options import FileOptions, SolidValue
+from pyro_cg.media import DiskPack, Medium, Packing, PoreImage, Scan, scans
+from pyro_cg.media.box import BoxLike
+from pyro_cg.media.images import check_image_shape
+from pyro_cg.media.scans import Voxels
+from pyro_cg.media.setups import WALLS, Setup, Walls, as_setup
+
+_log = logging.getLogger("pyro_cg")
 
 
 def read_medium(
-    path: PathLike, *, solid: SolidValue | None = None, box: BoxLike | None = None
+    path: PathLike,
+    *,
+    solid: SolidValue | None = None,
+    box: BoxLike | None = None,
+    setup: Setup | str = WALLS,
+    **options: Any,
 ) -> Medium:
-    """Read a disk list or an image.
+    """Read a list of disks or spheres, or an image.
 
     Args:
-        path: text with any extension, .npy, .npz, .mat, PNG or TIFF; or a sample file.
-        solid: for an image, the pixel value of the solid. It is never guessed.
-        box: for a disk list in other units, the square window X0, Y0, X1, Y1.
+        path: a file, an archive, or a folder of slices.
+        solid: for an image, the stored value of the solid. It is never guessed.
+        box: for a list in other units, the window X0, Y0, X1, Y1.
+        setup: "walls" gives a `DiskPack` or a square `PoreImage`; "permeameter" a `Packing` or a
+            `Scan` of any shape.
+        options: threshold, crop, slice, shape, dtype, voxel_size, voxels, columns, radius and
+            periodic, as the commands take them.
     """
-    window = None if box is None else as_box(box)
+    settings = FileOptions.of(solid=solid, box=box, **options)
     with naming(path):
-        file = check_file(path)
-        suffix = file.suffix.lower()
-        if suffix in PICTURE_SUFFIXES:
-            return segment(read_picture(file), solid, str(path))
-        if suffix in (".npy", ".npz", ".mat"):
-            arrays = read_matlab(file) if suffix == ".mat" else read_arrays(file)
-            return medium_from_arrays(arrays, solid, window, str(path))
-        table = read_table(
-            decode(check_file(file, MAX_TEXT_BYTES).read_bytes()), meaning, MAX_DISKS
-        )
-        if isinstance(table.columns, np.ndarray) and table.columns.shape[1] > 4:
-            raise InputError(
-                f"cannot tell its {table.columns.shape[1]} columns apart; add a header x, y, radius"
-            )
-        return pack_in_box(disks_from_columns(table.columns), table.lines, window, str(path))
+        content = open_content(Path(path), settings)
+        if isinstance(as_setup(setup), Walls):
+            return for_walls(content, settings, str(path))
+        medium = for_permeameter(content, settings, str(path))
+        return medium if isinstance(medium, Packing) else scans.in_memory(medium)
 
 
-def medium_from_arrays(
-    arrays: dict[str, np.ndarray], solid: SolidValue | None, box: Box | None, name: str
-) -> Medium:
-    """The medium among a file's arrays."""
-    if "disks" in arrays and "solid" in arrays:
-        raise InputError("holds both 'disks' and 'solid'; keep one")
-    if "solid" in arrays:
-        return announced(PoreImage(as_numbers(arrays["solid"], "solid")), name)
-    if "disks" not in arrays and len(arrays) != 1:
-        return pack_in_box(disks_from_columns(arrays), None, box, name)
-    array = arrays["disks"] if "disks" in arrays else next(iter(arrays.values()))
-    if "disks" not in arrays and (
-        array.ndim > 2 or array.dtype == bool or (array.ndim == 2 and min(array.shape) > 4)
-    ):
-        return segment(Picture(array), solid, name)
-    return pack_in_box(disks_from_columns(array), None, box, name)
+def for_permeameter(content: Content, options: FileOptions, name: str) -> Packing | Voxels:
+    """A file's content in its own box. An image is still on disk."""
+    if isinstance(content, dict) and "balls" in content:
+        with decoding("a sample file"):
+            packing = Packing(content["balls"], tuple(content["size"]), str(content["unit"]))
+        return packing if options.voxels is None else packing.voxels(options.voxels)
+    options.check_suit(image=not isinstance(content, Particles))
+    if isinstance(content, Particles):
+        packing = packing_in_box(content, options, name)
+        _log.info("%s: %s", name, content.account)
+        return packing if options.voxels is None else packing.voxels(options.voxels)
+    if isinstance(content, dict):
+        if _is_as_saved(options):
+            return _stored_scan(content)
+        content = in_memory(content["solid"], "the array 'solid'", y_up=True)
+        options = replace(options, solid=1)
+    stored = StoredScan(content, options, name)
+    _log.info("%s: %s", name, stored.account)
+    return stored
 
 
-def read_matlab(path: Path) -> dict[str, np.ndarray]:
-    """The numeric arrays of a .mat file."""
-    from scipy.io import loadmat, whosmat
-
-    check_file(path)
+def for_walls(content: Content, options: FileOptions, name: str) -> DiskPack | PoreImage:
+    """A file's content in the unit square."""
+    if isinstance(content, Particles) and options.voxels is None:
+        options.check_suit(image=False)
+        pack = pack_in_square(content, options, name)
+        if content.rows is not None:
+            _log.info("%s: %s", name, content.account)
+        return pack
+    if isinstance(content, dict) and "solid" in content and _is_as_saved(options, walls=True):
+        return _announced(PoreImage(as_numbers(content["solid"], "solid")), name)
+    if isinstance(content, Raster) and options.crop is None and options.slice is None:
+        shape = tuple(side for side in content.shape if side > 1)
+        if len(shape) != 2 or len(set(content.spacing[1:])) == 1:
+            check_image_shape(shape)  # before any voxel is read
+    image = for_permeameter(content, options, name)
+    if isinstance(image, Packing):
+        raise InputError("is a sample of the permeameter; give --setup permeameter")
     try:
-        listed = [
-            (n, s)
-            for n, s, kind in whosmat(path)
-            if kind not in ("struct", "cell", "char", "sparse")
-        ]
-        size = 8 * sum(math.prod(shape) for _, shape in listed)
-        check_limit("its unpacked size in bytes", size, MAX_FILE_BYTES, "save less in it")
-        arrays = loadmat(path, variable_names=[name for name, _ in listed]) if listed else {}
-    except InputError:
-        raise
-    except NotImplementedError as error:
-        raise InputError("is a MATLAB 7.3 file; save it again with save(..., '-v7')") from error
-    except Exception as error:  # SciPy's parser has no one exception for damage
-        raise InputError(f"is damaged or not a MATLAB file ({error}); save it again") from error
-    if not listed:
-        raise InputError("holds no numeric array; save plain matrices, not a struct or a table")
-    return {name: np.asarray(arrays[name]) for name, _ in listed}
+        check_image_shape(image.shape)
+    except InputError as error:
+        oblong = getattr(image, "oblong", None)
+        raise InputError(f"with its pixel size, {oblong}, {error}" if oblong else error) from None
+    solid = scans.in_memory(image).solid
+    return _announced(PoreImage(solid if getattr(image, "y_up", True) else solid[::-1]), name)
+
+
+def _is_as_saved(options: FileOptions, *, walls: bool = False) -> bool:
+    """Whether the key "solid" of a file is taken at its word."""
+    return options.crop is None and options.slice is None and (walls or options.voxel_size is None)
+
+
+def _stored_scan(arrays: dict[str, np.ndarray]) -> Scan:
+    with decoding("a sample file"):
+        size = float(arrays["voxel_size"]) if "voxel_size" in arrays else None
+        return Scan(arrays["solid"], size, str(arrays.get("unit", "m")))
+
+
+def _announced(image: PoreImage, name: str) -> PoreImage:
+    """Report an image's porosity, by which a wrong `solid` shows, and any filled pores."""
+    _log.info("%s: porosity %.3f", name, image.porosity)
+    if image.num_filled:
+        message = f"{name}: filled {image.num_filled} isolated pores"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return image

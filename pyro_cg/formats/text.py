@@ -1,23 +1,39 @@
 """Tables of numbers in text, as people, spreadsheets and programs save them."""
 
 import codecs
-import csv
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from io import StringIO
 from itertools import chain, islice
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from pyro_cg.errors import InputError
-from pyro_cg.limits import check_limit
+from pyro_cg.formats.files import check_file
+from pyro_cg.formats.headers import (
+    DELIMITERS,
+    NUMBER,
+    Header,
+    Line,
+    Meanings,
+    check_skipped,
+    count_numbers,
+    find_header,
+    is_comment,
+    is_index,
+    split,
+)
+from pyro_cg.limits import MAX_TEXT_BYTES, check_limit
 
-_NUMBER = re.compile(r"[+-]?(\d+[.]?\d*|\d*[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
-_COMMENT = ("#", "%", "//", "!")
-_UNIT = re.compile(r"\s*[(\[]([^)\]]*)[)\]]")
-_DELIMITERS = (";", "\t", ",", "|", " ")
+Row = tuple[int, list[str]]
 _PREVIEW = 500  # lines from which the layout is found
+_MISSING = re.compile(r"(?i)[+-]?nan(\(ind\))?|na|n/a|#n/a|")
+_SUMMARY = re.compile(
+    r"(?i)(mean|average|avg|median|sd|std|stdev|std\.? ?dev|var|variance|min(imum)?|max(imum)?|"
+    r"sum|total|count|(25|50|75)%)[.:]?"
+)
 
 
 class Table(NamedTuple):
@@ -25,6 +41,20 @@ class Table(NamedTuple):
 
     columns: dict[str, np.ndarray] | np.ndarray
     lines: np.ndarray
+    header: Header | None = None
+    notes: Sequence[str] = ()
+
+    def stated(self, key: str) -> tuple[str, str | None]:
+        """A column's heading and its unit."""
+        if self.header is None or key not in self.header.keys:
+            return key, None
+        column = self.header.keys.index(key)
+        return self.header.headings[column], self.header.units[column]
+
+
+def read_text(path: Path) -> str:
+    """A text file of any common encoding."""
+    return decode(check_file(path, MAX_TEXT_BYTES).read_bytes())
 
 
 def decode(raw: bytes) -> str:
@@ -45,153 +75,130 @@ def decode(raw: bytes) -> str:
     return text.rstrip("\x1a")
 
 
-def read_table(text: str, meaning: Callable[[str], str | None], max_rows: int) -> Table:
-    """Parse a table whose header, if any, names x and y. `meaning` names the wanted columns."""
-    check_limit(
-        "the number of lines", max(map(text.count, "\n\r")), 2 * max_rows, "save a part of it"
-    )
-    lines = (
-        (n, line.rstrip()) for n, line in enumerate(StringIO(text, newline=None), 1) if line.strip()
-    )
+def read_table(
+    text: str,
+    meanings: Meanings,
+    max_rows: int,
+    *,
+    names: str | Sequence[str] | None = None,
+    may_lack: str | None = None,
+) -> Table:
+    """Parse a table whose header, if any, names its coordinates.
+
+    Args:
+        meanings: gives the wanted columns their keys.
+        names: stand in for the header.
+        may_lack: the key of a column that may hold NaN; without a header, the last one may.
+    """
+    check_limit("the number of lines", max(map(text.count, "\n\r")), 2 * max_rows, "save a part")
+    numbered = enumerate(StringIO(text, newline=None), 1)
+    lines = ((number, line.rstrip()) for number, line in numbered if line.strip())
     preview = list(islice(lines, _PREVIEW))
-    delimiter = max(_DELIMITERS, key=lambda d: sum(_numbers(_split(t, d)) >= 3 for _, t in preview))
-    start = next((k for k, (_, t) in enumerate(preview) if _is_data(t, delimiter)), len(preview))
-    header = _find_header(preview[:start], delimiter, meaning)
+    delimiter = max(DELIMITERS, key=lambda d: _evidence(preview, d))
+    least = 3 if any(_is_data(line, delimiter, 3) for _, line in preview) else 2
+    data = (k for k, (_, line) in enumerate(preview) if _is_data(line, delimiter, least))
+    start = next(data, len(preview))
+    header = _given(names, meanings) if names else find_header(preview[:start], delimiter, meanings)
     if header is None and start == len(preview):
-        raise InputError("has no rows of three or more numbers; check that it is the right file")
+        raise InputError("has no rows of numbers; check that it is the right file")
     rows = _rows(chain(preview[start:], lines), delimiter)
     first = next(rows, None)
     if first is None:
         assert header is not None
-        if any(n > header[0] and not _is_comment(line) for n, line in preview):
-            raise InputError(f"the rows below line {header[0]} have too few numbers; complete them")
-        return Table({key: np.empty(0) for key in header[1] if key}, np.empty(0, int))
+        if any(n > header.line and not is_comment(line) for n, line in preview):
+            raise InputError(f"the rows below line {header.line} have too few numbers; fill them")
+        return Table({key: np.empty(0) for key in header.keys if key}, np.empty(0, int), header)
 
-    width, keys = len(first[1]), header[1] if header else []
-    if header and len(keys) == width - 1 and _is_index(first[1][0]):
-        keys = [None, *keys]  # row names, for which R writes no heading
-    if header and (len(keys) < width or any(keys[width:])):
-        raise InputError(
-            f"line {header[0]} names {len(keys)} columns, but line {first[0]} has {width}; with "
-            "decimal commas, separate the columns by semicolons"
-        )
-    _check_skipped(preview[:start], delimiter, width, header is not None)
-    wanted = (
-        [k for k, key in enumerate(keys) if key]
-        if header
-        else [k for k in range(width) if first[1][k] or any(first[1][:k])]
-    )
-    numbers, values = _parse(chain([first], rows), wanted, max(width, len(keys)))
-    return Table(
-        {str(keys[k]): v for k, v in zip(wanted, values.T, strict=True)} if header else values,
-        numbers,
-    )
+    width = len(first[1])
+    header = header and _fitted(header, first, may_lack)
+    check_skipped(preview[:start], delimiter, width, meanings, named=header is not None)
+    if header is None:
+        wanted = [k for k in range(width) if any(first[1][: k + 1])]
+        lacking = wanted[-1] if may_lack else None
+        numbers, values, notes = _parse(chain([first], rows), wanted, width, lacking)
+        return Table(values, numbers, None, notes)
+    keys = header.keys
+    wanted = [k for k, key in enumerate(keys) if key]
+    lacking = keys.index(may_lack) if may_lack and may_lack in keys else None
+    numbers, values, notes = _parse(chain([first], rows), wanted, max(width, len(keys)), lacking)
+    columns = {str(keys[k]): column for k, column in zip(wanted, values.T, strict=True)}
+    return Table(columns, numbers, header, notes)
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    line = re.split(r"\s#", line)[0].replace("\u2212", "-")
-    if delimiter == " ":
-        fields = line.split()
-    else:
-        fields = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
-    fields = [field.strip().strip("\"'").strip() for field in fields]
-    while fields and not fields[-1]:
-        fields.pop()
-    return fields
+def _evidence(preview: list[Line], delimiter: str) -> tuple[int, int]:
+    counts = [count_numbers(split(line, delimiter)) for _, line in preview]
+    return sum(count >= 3 for count in counts), sum(count >= 2 for count in counts)
 
 
-def _numbers(fields: list[str]) -> int:
-    return sum(bool(_NUMBER.fullmatch(field)) for field in fields)
-
-
-def _is_index(field: str) -> bool:
-    return field.isdigit() or not _NUMBER.fullmatch(field)
-
-
-def _is_comment(line: str) -> bool:
-    return line.lstrip(' \t"\ufeff').startswith(_COMMENT) and not line.lstrip('"').startswith(
-        ("#N/A", "#VALUE", "#DIV", "#REF")
-    )
-
-
-def _is_data(line: str, delimiter: str) -> bool:
-    fields = [field for field in _split(line, delimiter) if field]
-    if _is_comment(line) or fields == ["0", "1", "2"]:  # the headings that pandas makes up
+def _is_data(line: str, delimiter: str, least: int) -> bool:
+    fields = [field for field in split(line, delimiter) if field]
+    if is_comment(line) or fields == ["0", "1", "2"]:  # the headings that pandas makes up
         return False
-    count = _numbers(fields)
-    return count >= 3 and (delimiter != " " or count >= len(fields) - 1)
+    count = count_numbers(fields) + (len(fields) > 2 and fields[-1].lower().endswith("nan"))
+    return count >= least and (delimiter != " " or count >= len(fields) - (least > 2))
 
 
-def _find_header(
-    lines: list[tuple[int, str]], delimiter: str, meaning: Callable[[str], str | None]
-) -> tuple[int, list[str | None]] | None:
-    """The last line above the data that names x and y; it may be a comment."""
-    for number, line in reversed(lines):
-        bare = re.sub(r"^\s*[#%/!]+\s*(?![,;])(columns?\s*:)?", "", line, flags=re.IGNORECASE)
-        for separator in (delimiter, *_DELIMITERS):
-            keys = [
-                meaning(field)
-                for field in _split(_UNIT.sub("", bare).replace(" #", " n"), separator)
-            ]
-            if "x" not in keys or "y" not in keys:
-                continue
-            if repeated := {key for key in keys if key and keys.count(key) > 1}:
-                raise InputError(
-                    f"line {number} names {repeated.pop()} twice; keep one such column"
-                )
-            fields = _split(re.sub(r"\s+(?=[(\[])", "", bare), separator)
-            units = {
-                unit.strip()
-                for field in fields
-                if meaning(_UNIT.sub("", field)) in ("x", "y", "radius", "diameter")
-                for unit in _UNIT.findall(field) or re.findall(r"[_ /]([nuµμcm]?m|px)$", field)
-            }
-            if len(units) > 1:
-                raise InputError(f"line {number} mixes the units {sorted(units)}; convert to one")
-            return number, keys
-        fields = _split(_UNIT.sub("", bare), delimiter)
-        if (
-            len(fields) >= 3
-            and not _is_comment(line)
-            and delimiter != " "
-            and any(map(meaning, fields))
-        ):
-            raise InputError(f"cannot tell the columns {fields} of line {number}; name x and y")
-    return None
+def _given(names: str | Sequence[str], meanings: Meanings) -> Header:
+    headings = [name.strip() for name in (names.split(",") if isinstance(names, str) else names)]
+    keys = meanings(headings)
+    known = list(filter(None, keys))
+    if len(set(known)) < len(known) or len({"x", "y", "z"} & set(known)) < 2:
+        raise InputError(f"cannot use --columns {names}; give each column once, as in x,y,r,type")
+    return Header(0, headings, keys, [None] * len(keys))
 
 
-def _check_skipped(lines: list[tuple[int, str]], delimiter: str, width: int, named: bool) -> None:
-    """A damaged first row, or a header in unknown words, must not pass for a title."""
+def _fitted(header: Header, first: Row, may_lack: str | None) -> Header:
+    """The header, once it is known to have a name for each field of the first row."""
+    width, keys = len(first[1]), header.keys
+    if header.line and len(keys) == width - 1 and is_index(first[1][0]):
+        # Row names, for which R writes no heading.
+        return Header(header.line, ["", *header.headings], [None, *keys], [None, *header.units])
+    beyond = [key for key in keys[width:] if key and key != may_lack]
+    if header.line and beyond and count_numbers(first[1]) < 3:
+        raise InputError(f"line {first[0]} has too few numbers; complete or remove it")
+    if len(keys) < width or beyond:
+        source = f"line {header.line}" if header.line else "--columns"
+        raise InputError(
+            f"{source} names {len(keys)} columns, but line {first[0]} has {width}; with decimal "
+            "commas, separate the columns by semicolons"
+        )
+    return header
+
+
+def _rows(lines: Iterator[Line], delimiter: str) -> Iterator[Row]:
     for number, line in lines:
-        fields = _split(line, delimiter)
-        if _is_comment(line) or [field for field in fields if field] == ["0", "1", "2"]:
-            continue
-        if _numbers(fields) >= 2 and len(fields) <= width and not all(map(_is_index, fields)):
-            raise InputError(
-                f"line {number} has too few numbers: {line[:60]!r}; complete or remove it"
-            )
-        if not named and delimiter != " " and len(fields) == width and all(fields[1:]):
-            raise InputError(f"cannot tell the columns {fields} of line {number}; name x and y")
-
-
-def _rows(lines: Iterator[tuple[int, str]], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    for number, line in lines:
-        if not _is_comment(line) and (fields := _split(line, delimiter)):
+        if not is_comment(line) and (fields := split(line, delimiter)):
             yield number, fields
 
 
 def _parse(
-    rows: Iterator[tuple[int, list[str]]], wanted: list[int], width: int
-) -> tuple[np.ndarray, np.ndarray]:
-    numbers, values, marks = [], [], {}
+    rows: Iterator[Row], wanted: list[int], width: int, lacking: int | None
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    numbers, values, marks, notes = [], [], {}, []
+    labels, counted = [k for k in range(min(width, 3)) if k not in wanted], 0
     for number, fields in rows:
+        if lacking is not None and len(fields) == lacking:
+            fields.append("")
         if not wanted[-1] < len(fields) <= width:
             raise InputError(
                 f"line {number} has {len(fields)} columns, not {width}; correct or remove it"
             )
+        if summary := [fields[k] for k in labels if _SUMMARY.fullmatch("".join(fields[k : k + 1]))]:
+            notes.append(f"left out the summary {summary[0]!r} in line {number}")
+            continue
+        if 0 in labels and counted == len(numbers) > 1 and not fields[0].isdigit():
+            raise InputError(
+                f"line {number} is labelled {fields[0][:30]!r} among numbered rows, as a summary "
+                "would be; remove it, or number it"
+            )
+        counted += fields[0].isdigit()
         numbers.append(number)
-        for field in (fields[k] for k in wanted):
-            if not _NUMBER.fullmatch(field):
+        for k in wanted:
+            field = fields[k]
+            if k == lacking and _MISSING.fullmatch(field):
+                values.append(np.nan)
+                continue
+            if not NUMBER.fullmatch(field):
                 raise InputError(
                     f"line {number}: {field[:30]!r} is not a plain, finite number; correct it"
                 )
@@ -203,4 +210,4 @@ def _parse(
             f"{marks[True]} and {marks[False]} mix decimal commas and points; use one, and no "
             "thousands separators"
         )
-    return np.array(numbers), np.array(values).reshape(len(numbers), -1)
+    return np.array(numbers, int), np.array(values).reshape(len(numbers), len(wanted)), notes

@@ -66,7 +66,8 @@ def check_disks(disks: np.ndarray, rows: np.ndarray) -> None:
     if first >= 0:
         raise InputError(
             f"the disks in rows {rows[first]} and {rows[second]} overlap by {depth:.3g}, more "
-            "than rounding explains; separate them, or name the column 'diameter' if it is one"
+            "than rounding explains; name the column 'diameter' if it is one, or make an image of "
+            "them with --voxels N, or use the permeameter"
         )
     outside = wall_gaps(disks) < -ROUNDING * disks[:, 2]
     if outside.any():

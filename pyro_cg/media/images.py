@@ -8,6 +8,8 @@ from scipy import ndimage
 from pyro_cg.errors import InputError
 from pyro_cg.limits import MAX_IMAGE_SIDE, check_limit
 
+_OTHERWISE = "or use the permeameter (`pyro-cg permeability`; setup='permeameter' in Python)"
+
 
 @dataclass(frozen=True, eq=False)
 class PoreImage:
@@ -43,7 +45,8 @@ class PoreImage:
             ]
             raise InputError(
                 f"the pores do not percolate: no path leads from {' or from '.join(blocked)}; "
-                "check which value is solid (--solid), or crop to a connected region"
+                "check which value is solid (--solid), or --crop to a connected region, "
+                + _OTHERWISE
             )
         object.__setattr__(self, "unfilled", solid != 0)
         object.__setattr__(self, "solid", labels != spanning.pop())
@@ -63,9 +66,14 @@ class PoreImage:
 def check_image_shape(shape: tuple[int, ...]) -> None:
     """Refuse an image that is not one square slice of a usable size."""
     if len(shape) != 2:
-        raise InputError(f"the image has shape {shape}, but the flow is 2-D; save one slice")
+        raise InputError(
+            f"the image has shape {shape}, but the walls are those of a square; take one slice "
+            f"with --slice K, {_OTHERWISE}"
+        )
     check_limit("the image's side", max(shape), MAX_IMAGE_SIDE, "crop or downsample it")
     if shape[0] != shape[1]:
-        raise InputError(f"the image is {shape[1]} x {shape[0]} pixels; crop it to a square")
+        raise InputError(
+            f"the image is {shape[1]} x {shape[0]} pixels; crop it to a square with --crop, {_OTHERWISE}"
+        )
     if shape[0] < 2:
         raise InputError("the image has fewer than 2 x 2 pixels; give a larger one")

@@ -1,0 +1,64 @@
+"""PNG and the other formats that Pillow reads."""
+
+import threading
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from pyro_cg.errors import InputError
+from pyro_cg.formats.images.raster import Raster, check_decodable, dotted_spacing, in_memory
+
+PICTURE_SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".gif", ".jpg", ".jpeg", ".pbm", ".pgm")
+_FORMATS = ("PNG", "BMP", "GIF", "JPEG", "PPM", "WEBP")
+_lock = threading.Lock()  # Pillow's limit on pixels is global; ours takes its place for a moment
+
+
+def read_picture(path: Path) -> Raster:
+    """Decode a picture, turned as a viewer shows it, after checking the size in its header."""
+    from PIL import Image, ImageOps, ImageSequence
+
+    with _lock, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+        try:
+            image = Image.open(path, formats=_FORMATS)
+        finally:
+            Image.MAX_IMAGE_PIXELS = limit
+    with image:
+        count = getattr(image, "n_frames", 1)
+        check_decodable((count, *image.size), 4 if count > 1 else len(image.getbands()))
+        kind, spacing = f"a {image.format} picture", _spacing(image.info)
+        if image.format == "PPM" and image.mode == "1":  # the file stores 1 for black
+            return in_memory(~np.array(image), kind, white_is_zero=True)
+        if count > 1:
+            frames = [np.array(frame.convert("RGBA")) for frame in ImageSequence.Iterator(image)]
+            return in_memory(np.array(frames), kind, colour=True)
+        palette, transparent = None, image.info.get("transparency")
+        turned = ImageOps.exif_transpose(image)
+        if turned.mode == "P":
+            turned.apply_transparency()
+            palette = np.reshape(turned.getpalette("RGBA") or [], (-1, 4))
+            if not len(palette):
+                raise InputError("has no palette; save it again")
+        elif turned.mode in ("CMYK", "YCbCr", "PA") or (
+            transparent is not None and turned.mode in ("1", "L", "RGB")
+        ):
+            turned = turned.convert("RGBA")
+        pixels = np.array(turned)
+        if _swaps_axes(image):
+            spacing["spacing"] = spacing["spacing"][:1] + spacing["spacing"][:0:-1]
+        return in_memory(pixels, kind, colour=pixels.ndim == 3, palette=palette, **spacing)
+
+
+def _swaps_axes(image: object) -> bool:
+    return image.getexif().get(0x0112, 1) in (5, 6, 7, 8)  # type: ignore[attr-defined]
+
+
+def _spacing(info: dict) -> dict:
+    x, y = info.get("dpi") or info.get("aspect") or (0, 0)
+    if not (x > 0 and y > 0):
+        return {"spacing": (None, None, None)}
+    if "dpi" in info and dotted_spacing(x) and dotted_spacing(y):
+        return {"spacing": (None, dotted_spacing(y), dotted_spacing(x)), "in_metres": True}
+    return {"spacing": (None, x / y, 1.0)}

@@ -1,0 +1,151 @@
+"""A scan that stays in its file: cropped, segmented and made cubic a window at a time."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pyro_cg.errors import InputError, InputWarning
+from pyro_cg.formats.files import decoding, naming
+from pyro_cg.formats.images.raster import Raster
+from pyro_cg.formats.images.segmentation import find_rule
+from pyro_cg.formats.options import FileOptions
+from pyro_cg.formats.quantities import as_length, shown_length
+from pyro_cg.media.scans import Window, check_scan_shape
+from pyro_cg.memory import check_memory
+
+_CHUNK = 2**24  # voxels read at once
+_CUBIC = 0.005  # sides that differ by less count as equal
+
+
+class StoredScan:
+    """`Voxels` of a raster. `account` says in one line how it is read."""
+
+    def __init__(self, raster: Raster, options: FileOptions, name: str) -> None:
+        self._raster, self._name, self.y_up = raster, name, raster.y_up
+        self._part = _part(raster.shape, options)
+        sides = [part.stop - part.start for part in self._part]
+        self._axes = [axis for axis, side in enumerate(sides) if side > 1]
+        stored = tuple(sides[axis] for axis in self._axes)
+        check_scan_shape(stored if len(stored) > 1 else tuple(sides[1:]))
+        spacing = [raster.spacing[axis] for axis in self._axes]
+        self.voxel_size, self.unit, stretch, size = _voxels(
+            spacing, raster.in_metres, options, name
+        )
+        self.shape = tuple(round(n * factor) for n, factor in zip(stored, stretch, strict=True))
+        check_scan_shape(self.shape)
+        #: The stored row behind each row, along each axis.
+        self._rows = [np.array([part.start]) for part in self._part]
+        for axis, count, before in zip(self._axes, self.shape, stored, strict=True):
+            nearest = ((np.arange(count) + 0.5) * before / count).astype(int)
+            self._rows[axis] = self._part[axis].start + nearest
+        self._rule = find_rule(raster, lambda: self._chunks(self._part), options, name)
+        self._packed: dict[int, np.ndarray] = {}
+        self.oblong = size if self.shape != stored else None
+        grid = " x ".join(map(str, stored[::-1]))
+        self.account = f"{raster.kind}, {grid} {size}; {self._rule.words}"
+
+    def window(self, window: Window) -> np.ndarray:
+        """The solid in a part of the image."""
+        rows = list(self._rows)
+        for axis, part in zip(self._axes, window, strict=True):
+            rows[axis] = rows[axis][part]
+        check_memory("the image", 2 * math.prod(map(len, rows)), "take a part with --crop")
+        stored = tuple(slice(int(row[0]), int(row[-1]) + 1) for row in rows)
+        with naming(self._name):
+            if self._raster.paged and stored[1:] != self._part[1:]:
+                solid = self._from_whole_slices(stored)
+            else:
+                solid = np.concatenate([self._rule.solid(chunk) for chunk in self._chunks(stored)])
+        if self.oblong:
+            solid = solid[np.ix_(*(row - row[0] for row in rows))]
+        return solid.reshape([len(rows[axis]) for axis in self._axes])
+
+    def _chunks(self, window: Window) -> Iterator[np.ndarray]:
+        area = math.prod(part.stop - part.start for part in window[1:])
+        depth = max(
+            _CHUNK // (math.prod(self._raster.shape[1:]) if self._raster.paged else area), 1
+        )
+        for start in range(window[0].start, window[0].stop, depth):
+            with decoding():
+                yield self._raster.read(
+                    (slice(start, min(start + depth, window[0].stop)), *window[1:])
+                )
+
+    def _from_whole_slices(self, window: Window) -> np.ndarray:
+        """Blocks of one layer share their slices, which are decoded once and kept as bits."""
+        wanted, (_, rows, columns) = range(window[0].start, window[0].stop), self._part
+        self._packed = {z: self._packed[z] for z in wanted if z in self._packed}
+        if missing := [z for z in wanted if z not in self._packed]:
+            chunks = self._chunks((slice(missing[0], missing[-1] + 1), rows, columns))
+            planes = (plane for chunk in chunks for plane in self._rule.solid(chunk))
+            for z, plane in enumerate(planes, missing[0]):
+                self._packed[z] = np.packbits(plane, axis=1)
+        down = slice(window[1].start - rows.start, window[1].stop - rows.start)
+        across = slice(window[2].start - columns.start, window[2].stop - columns.start)
+        planes = (np.unpackbits(self._packed[z][down], axis=1)[:, across] for z in wanted)
+        return np.array([plane.astype(bool) for plane in planes])
+
+
+def _part(shape: tuple[int, ...], options: FileOptions) -> Window:
+    """The window (z, y, x) that --crop and --slice leave."""
+    part = [slice(0, side) for side in shape]
+    for axis, (start, end) in zip((2, 1, 0), _ranges(options.crop), strict=False):
+        start, end = start or 0, shape[axis] if end is None else end
+        if not 0 <= start < end <= shape[axis]:
+            raise InputError(
+                f"--crop {start}:{end} does not lie within its {shape[axis]} voxels along "
+                f"{'zyx'[axis]}; it counts from 0, and leaves out its end"
+            )
+        part[axis] = slice(start, end)
+    if (plane := options.slice) is not None:
+        if not (isinstance(plane, int | np.integer) and part[0].start <= plane < part[0].stop):
+            raise InputError(f"has no slice {plane}; give {part[0].start} to {part[0].stop - 1}")
+        part[0] = slice(plane, plane + 1)
+    return tuple(part)
+
+
+def _ranges(crop: str | Sequence[tuple[int, int]] | None) -> list[list[int | None]]:
+    if crop is None:
+        return []
+    try:
+        pairs = [text.split(":") for text in crop.split(",")] if isinstance(crop, str) else crop
+        ranges = [[None if end in ("", None) else int(end) for end in pair] for pair in pairs]
+    except (TypeError, ValueError):
+        ranges = []
+    if len(ranges) not in (2, 3) or any(len(pair) != 2 for pair in ranges):
+        raise InputError(f"cannot use --crop {crop}; give X0:X1,Y0:Y1 or X0:X1,Y0:Y1,Z0:Z1")
+    return ranges
+
+
+def _voxels(
+    spacing: list[float | None], in_metres: bool, options: FileOptions, name: str
+) -> tuple[float, str, list[float], str]:
+    """The side of the cubic voxels, its unit, each axis's stretch, and those in words."""
+    stated = [size for size in spacing if size is not None and 0 < size < math.inf]
+    word = "voxels" if len(spacing) == 3 else "pixels"
+    sizes = [size if size in stated else min(stated, default=1.0) for size in spacing]
+    finest = min(sizes)  # type: ignore[type-var]
+    stretch = [1.0 if size < finest * (1 + _CUBIC) else size / finest for size in sizes]  # type: ignore[operator]
+    shown = [shown_length(size) if in_metres else f"{size:g}" for size in sizes[::-1]]  # type: ignore[arg-type]
+    if oblong := max(stretch) > 1:
+        if options.voxel_size is not None and in_metres:
+            raise InputError(
+                f"states a {word[:-1]} size of {' x '.join(shown)}, and --voxel-size gives one "
+                "side; leave it out"
+            )
+        message = f"{name}: its {word[:-1]} size is {' x '.join(shown)}; resampled to the finest"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    size = " x ".join(shown) if oblong else shown[0]
+    if options.voxel_size is not None:
+        given = as_length(options.voxel_size)
+        if in_metres and abs(given / finest - 1) > _CUBIC:  # type: ignore[operator]
+            message = f"{name}: states {word} of {size}; took --voxel-size {shown_length(given)}"
+            warnings.warn(message, InputWarning, stacklevel=2)
+        return given, "m", stretch, f"{word} of {shown_length(given)}"
+    if in_metres:
+        return float(finest), "m", stretch, f"{word} of {size} (the size that the file states)"  # type: ignore[arg-type]
+    if oblong or finest != 1:
+        return 1.0, "voxel", stretch, f"{word} of {size} in no stated unit (give --voxel-size)"
+    return 1.0, "voxel", stretch, word

@@ -1,0 +1,158 @@
+"""TIFF pictures and stacks: ImageJ, OME and BigTIFF, under any compression."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from pyro_cg.errors import InputError, InputWarning
+from pyro_cg.formats.images.raster import (
+    Raster,
+    check_decodable,
+    check_header,
+    dotted_spacing,
+    mapped,
+)
+from pyro_cg.formats.quantities import metres
+from pyro_cg.limits import MAX_SCAN_SIDE, check_limit
+from pyro_cg.media.scans import Window
+
+TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_WHITE_IS_ZERO, _PALETTE, _KNOWN_COLOURS = 0, 3, (0, 1, 2, 3, 4, 6)
+#: For each value of the Orientation tag: whether to transpose, and then the steps down and across.
+_TURNS = {
+    **{1: (False, 1, 1), 2: (False, 1, -1), 3: (False, -1, -1), 4: (False, -1, 1)},
+    **{5: (True, 1, 1), 6: (True, 1, -1), 7: (True, -1, -1), 8: (True, -1, 1)},
+}
+
+
+def read_tiff(path: Path) -> Raster:
+    """The full-size pages as slices, turned as a viewer shows them."""
+    import tifffile
+
+    with _damage_refused(), tifffile.TiffFile(path) as tiff:
+        check_limit("the number of slices", len(tiff.pages), MAX_SCAN_SIDE, "save a part of it")
+        pages = _slices(tiff, path)
+        page, series = pages[0], tiff.series[0]
+        _check_axes(series)
+        if page.photometric not in _KNOWN_COLOURS:
+            raise InputError("its colours are neither grey nor RGB; save it as one of those")
+        orientation = page.tags.valueof("Orientation", 1)
+        transposed, down, across = _TURNS[int(orientation)]
+        stated = _spacing(tiff, page) | {"white_is_zero": page.photometric == _WHITE_IS_ZERO}
+        if page.colormap is not None and page.photometric == _PALETTE:
+            colours = page.colormap.T
+            stated["palette"] = colours if colours.max() < 256 else colours >> 8
+        kind, (depth, rows, columns) = "a TIFF", page.shaped[1:4]
+        count = series.size // page.size
+        if len(tiff.pages) == 1 < count:  # ImageJ gives a large stack one page
+            shape, offset = (count, *page.shape), page.dataoffsets[0]
+            dtype = page.dtype.newbyteorder(tiff.byteorder)
+            return mapped(path, shape, dtype, kind, offset=offset, colour=page.ndim == 3, **stated)
+        if count > len(pages) or (tiff.imagej_metadata or {}).get("images", 1) > len(pages) * max(
+            page.samplesperpixel, 1
+        ):
+            raise InputError("has fewer slices than its header states; copy it again")
+        check_header((len(pages) * depth, rows, columns), page.dtype.itemsize)
+        check_decodable(page.shape, page.dtype.itemsize)
+        numbers = [each.index for each in pages]
+
+    def read(window: Window) -> np.ndarray:
+        start, end = window[0].start, window[0].stop
+        with _damage_refused(), tifffile.TiffFile(path) as tiff:
+            chosen = (tiff.pages[n] for n in numbers[start // depth : -(-end // depth)])
+            stack = np.concatenate([_channels_last(each.asarray(squeeze=False)) for each in chosen])
+        stack = stack[start % depth :][: end - start]
+        stack = (stack.swapaxes(1, 2) if transposed else stack)[:, ::down, ::across]
+        return stack[:, window[1], window[2]]
+
+    raster = Raster((len(pages) * depth, rows, columns), read, kind, paged=True, **stated)
+    if transposed:
+        z, y, x = raster.spacing
+        return replace(raster, shape=(raster.shape[0], columns, rows), spacing=(z, x, y))
+    return raster
+
+
+@contextmanager
+def _damage_refused() -> Iterator[None]:
+    """Of a broken chain of pages tifffile only logs an error, and goes on with fewer slices."""
+    records: list[logging.LogRecord] = []
+    log = logging.getLogger("tifffile")
+    log.addFilter(records.append)  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        log.removeFilter(records.append)  # type: ignore[arg-type]
+    signs = ("invalid page offset", "corrupted", "missing", "zeroed", "circular", "invalid offset")
+    for message in (record.getMessage() for record in records):
+        if any(sign in message for sign in signs) and "TiffTag" not in message:
+            raise InputError(f"is damaged or cut short ({message[:120]}); copy it again")
+
+
+def _slices(tiff: Any, path: Path) -> list[Any]:
+    pages = [page.aspage() for page in tiff.pages]
+    pages = [page for page in pages if not (page.is_reduced or page.is_mask)] or pages[:1]
+    largest = max(pages, key=lambda page: page.size)
+    same = [page for page in pages if (page.shape, page.dtype) == (largest.shape, largest.dtype)]
+    if len(same) < len(pages):
+        other = next(page for page in pages if page not in same)
+        if len(pages) - len(same) > 1 or 4 * other.size > largest.size:
+            raise InputError(
+                f"has pages of {largest.shape} {largest.dtype} and of {other.shape} {other.dtype}; "
+                "save the slices of one scan alone"
+            )
+        message = f"{path}: left out its page of {other.shape}, as a thumbnail"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    if len({page.photometric for page in same}) > 1:
+        raise InputError("its pages differ in their colours; save it again")
+    return same
+
+
+def _check_axes(series: Any) -> None:
+    sizes = zip(series.axes, series.shape, strict=True)
+    stacked = {axis: size for axis, size in sizes if size > 1 and axis not in "YXS"}
+    if len(stacked) > 1 or sum(size > 1 for size in series.shape) > 3 + ("S" in series.axes):
+        raise InputError(
+            f"has the axes {series.axes} of {series.shape}; save one channel at one time"
+        )
+
+
+def _channels_last(values: np.ndarray) -> np.ndarray:
+    """(depth, y, x) or (depth, y, x, channel), from tifffile's five axes."""
+    if len(values) > 4:  # planes of samples, which are too many to be colours
+        raise InputError(f"has {len(values)} channels; save it as a stack of grey slices")
+    values = np.moveaxis(values[..., 0], 0, -1) if len(values) > 1 else values[0]
+    return values[..., 0] if values.shape[-1] == 1 else values
+
+
+def _spacing(tiff: Any, page: Any) -> dict[str, Any]:
+    if tiff.is_ome:
+        pixels = ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels")
+        stated = {} if pixels is None else pixels.attrib
+        sizes = [
+            float(stated.get(f"PhysicalSize{axis}", 0))
+            * (metres(stated.get(f"PhysicalSize{axis}Unit", "um")) or 0)
+            for axis in "ZYX"
+        ]
+        if sizes[1] > 0 and sizes[2] > 0:
+            return {"spacing": (sizes[0] or None, *sizes[1:]), "in_metres": True}
+    ratios = (page.tags.valueof(f"{axis}Resolution", (0, 1)) for axis in "YX")
+    y, x = (below / above if above > 0 and below > 0 else 0.0 for above, below in ratios)
+    if not (x and y):
+        return {}
+    imagej = tiff.imagej_metadata or {}
+    depth = abs(float(imagej.get("spacing", 0))) or None
+    unit = metres(str(imagej.get("unit", "")))
+    if unit and (unit < 0.01 or dotted_spacing(0.0254 / (unit * x))):
+        z_unit, y_unit = (metres(str(imagej.get(key, ""))) or unit for key in ("zunit", "yunit"))
+        return {"spacing": (depth and depth * z_unit, y * y_unit, x * unit), "in_metres": True}
+    unit = {2: 0.0254, 3: 0.01, 4: 1e-3, 5: 1e-6}.get(page.tags.valueof("ResolutionUnit", 2))
+    if unit and dotted_spacing(0.0254 / (unit * x)) and dotted_spacing(0.0254 / (unit * y)):
+        return {"spacing": (None, y * unit, x * unit), "in_metres": True}
+    return {"spacing": (depth / x if depth and not unit else None, y / x, 1.0)}

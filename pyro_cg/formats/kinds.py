@@ -1,0 +1,175 @@
+"""Telling what kind of file a path is, and opening it as a raster or as particles."""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from pyro_cg.errors import InputError
+from pyro_cg.formats.archives import ARCHIVE_SUFFIXES, unpack
+from pyro_cg.formats.columns import meanings
+from pyro_cg.formats.files import check_file, decoding, read_arrays, read_npy_header, visible_files
+from pyro_cg.formats.images import volumes
+from pyro_cg.formats.images.pictures import PICTURE_SUFFIXES, read_picture
+from pyro_cg.formats.images.raster import Raster, in_memory, looks_coloured
+from pyro_cg.formats.images.slices import stack_slices
+from pyro_cg.formats.images.tiff import TIFF_MAGIC, read_tiff
+from pyro_cg.formats.lists.particles import Particles, from_arrays, from_table
+from pyro_cg.formats.lists.simulators import read_simulation, read_xyzd
+from pyro_cg.formats.matlab import read_matlab
+from pyro_cg.formats.options import FileOptions
+from pyro_cg.formats.text import read_table, read_text
+from pyro_cg.formats.vtk_files import read_vtk_image
+from pyro_cg.limits import MAX_DISKS, MAX_SCAN_BYTES
+
+#: What a file holds. A dictionary is the arrays of a sample file.
+Content = Raster | Particles | dict[str, np.ndarray]
+_PICTURE_MAGIC = (b"\x89PNG", b"\xff\xd8\xff", b"GIF87a", b"GIF89a")
+_HEADERS = {
+    **dict.fromkeys((".mhd", ".mha"), volumes.read_metaimage),
+    **dict.fromkeys((".nrrd", ".nhdr"), volumes.read_nrrd),
+    **dict.fromkeys((".vtk", ".vti"), read_vtk_image),
+}
+_RAW_SUFFIXES = (".raw", ".bin", ".img", ".ubc", ".vol")
+_MEDIUM_KEYS = ("disks", "solid", "balls", "size", "voxel_size", "unit")
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether a folder is a Zarr store."""
+    return any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def slice_files(files: list[Path]) -> list[Path]:
+    """The pictures among some files."""
+    return [path for path in files if path.suffix.lower() in PICTURE_SUFFIXES]
+
+
+def open_content(path: Path, options: FileOptions) -> Content:
+    """Open a file, an archive, a Zarr store or a folder of slices. No voxel need be read yet."""
+    with decoding():
+        if path.is_dir():
+            return (
+                volumes.read_zarr(path)
+                if is_zarr(path)
+                else _of_files(visible_files(path), options)
+            )
+        check_file(path, MAX_SCAN_BYTES)
+        return _of_archive(path, options) if _is_archive(path) else _of_file(path, options)
+
+
+def _is_archive(path: Path) -> bool:
+    return path.suffix.lower() in ARCHIVE_SUFFIXES
+
+
+def _of_archive(path: Path, options: FileOptions) -> Content:
+    folder = tempfile.TemporaryDirectory(prefix="pyro-cg-")
+    content = _of_files(unpack(path, Path(folder.name)), options)
+    if isinstance(content, Raster):
+        return replace(content, keep=folder)
+    folder.cleanup()
+    return content
+
+
+def _of_files(files: list[Path], options: FileOptions) -> Content:
+    headers = [path for path in files if path.suffix.lower() in (".mhd", ".nhdr")]
+    chosen = files if len(files) == 1 else headers or slice_files(files)
+    if len(chosen) > 1 and not headers:
+        return stack_slices(chosen, _picture)
+    if len(chosen) != 1 or _is_archive(chosen[0]):
+        names = ", ".join(path.name for path in files[:5])
+        raise InputError(
+            f"holds {names or 'nothing'}; give one scan, or the pictures of its slices"
+        )
+    return _of_file(check_file(chosen[0], MAX_SCAN_BYTES), options)
+
+
+def _magic(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(512)
+
+
+def _picture(path: Path) -> Raster:
+    return read_tiff(path) if _magic(path).startswith(TIFF_MAGIC) else read_picture(path)
+
+
+def _of_file(path: Path, options: FileOptions) -> Content:
+    suffix, magic = path.suffix.lower(), _magic(path)
+    if suffix in _RAW_SUFFIXES:
+        header = path.with_suffix(".mhd")
+        described = options.shape is None and header.is_file()
+        return volumes.read_metaimage(header) if described else volumes.read_raw(path, options)
+    if suffix == ".xyzd":
+        return read_xyzd(path, options)
+    content: Content
+    if suffix in PICTURE_SUFFIXES or magic.startswith(TIFF_MAGIC + _PICTURE_MAGIC):
+        content = _picture(path)
+    elif suffix in _HEADERS:
+        content = _HEADERS[suffix](path)
+    elif suffix in (".npy", ".npz", ".mat"):
+        content = _of_binary(path, options)
+    elif options.shape is not None and (options.dtype is not None or min(magic) < 9):
+        return volumes.read_raw(path, options)
+    else:
+        return _of_text(path, options)
+    if isinstance(content, Raster) and (options.shape is not None or options.dtype is not None):
+        raise InputError("states its own shape and type; --shape and --dtype are for raw files")
+    return content
+
+
+def _of_text(path: Path, options: FileOptions) -> Content:
+    try:
+        text = read_text(path)
+    except InputError as error:
+        raise InputError(f"{error}; if it is a raw image, give --shape and --dtype") from error
+    if particles := read_simulation(text, options):
+        return particles
+    pictured = options.solid is not None and options.columns is None
+    if pictured and (matrix := volumes.read_matrix(text, options)):
+        return matrix
+    return from_table(read_table(text, meanings, MAX_DISKS, names=options.columns), options)
+
+
+def _is_image(shape: tuple[int, ...], dtype: np.dtype, options: FileOptions) -> bool:
+    if dtype.names or options.columns is not None:
+        return False
+    return len(shape) > 2 or dtype.kind == "b" or (len(shape) == 2 and min(shape) > 4)
+
+
+def _of_binary(path: Path, options: FileOptions) -> Content:
+    if path.suffix.lower() == ".mat":
+        return of_arrays(read_matlab(path), options)
+    if _magic(path).startswith(np.lib.format.MAGIC_PREFIX):
+        with path.open("rb") as stream:
+            shape, _, dtype = read_npy_header(stream)
+        if _is_image(shape, dtype, options):
+            return volumes.read_npy(path)
+    arrays = read_arrays(path, _MEDIUM_KEYS, MAX_SCAN_BYTES)
+    if not {"disks", "solid", "balls"} & set(arrays):
+        arrays = read_arrays(path, limit=MAX_SCAN_BYTES)
+    return of_arrays(arrays, options)
+
+
+def of_arrays(arrays: dict[str, np.ndarray], options: FileOptions) -> Content:
+    """The medium among a file's arrays."""
+    if "disks" in arrays and "solid" in arrays:
+        raise InputError("holds both 'disks' and 'solid'; keep one")
+    if "disks" in arrays:
+        return from_arrays(arrays["disks"], options)
+    if (
+        {"balls", "size"} <= set(arrays)
+        or "solid" in arrays
+        and np.isin(arrays["solid"], (0, 1)).all()
+    ):
+        return arrays
+    images = {
+        n: a for n, a in arrays.items() if _is_image(a.shape, a.dtype, options) and a.size > 1
+    }
+    if len(images) > 1:
+        raise InputError(f"holds the images {list(images)}; save one alone")
+    listed = {"x", "centres"} & set(meanings(list(arrays)))
+    if images and not listed:
+        ((name, image),) = images.items()
+        colour = looks_coloured(image.shape, image.dtype)
+        return in_memory(image, f"the array {name!r}", colour=colour)
+    return from_arrays(next(iter(arrays.values())) if len(arrays) == 1 else arrays, options)

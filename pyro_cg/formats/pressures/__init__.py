@@ -1,0 +1,1 @@
+"""Other solvers' results: each reader gives `Scattered` values, which `gridding` takes to a grid."""

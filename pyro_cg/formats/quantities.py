@@ -1,0 +1,59 @@
+"""Units of length and of pressure, as files and people write them."""
+
+import math
+import re
+
+from pyro_cg.errors import InputError
+
+#: One darcy, in m².
+DARCY = 9.869233e-13
+_METRES = {
+    1.0: "m meter metre",
+    1e-2: "cm centimeter centimetre",
+    1e-3: "mm millimeter millimetre",
+    1e-6: "um micron micrometer micrometre",
+    1e-9: "nm nanometer nanometre",
+    1e-10: "å angstrom",
+    0.0254: "in inch inche",
+}
+_PASCALS = {
+    **dict.fromkeys(("pa", "pascal", "n/m^2", "n/m2", "n/m²", "kgm^-1s^-2"), 1.0),
+    **{"upa": 1e-6, "hpa": 1e2, "kpa": 1e3, "gpa": 1e9, "bar": 1e5, "mbar": 1e2},
+    **{"atm": 101325.0, "psi": 6894.757, "torr": 133.3224, "mmhg": 133.3224, "mmh2o": 9.80665},
+    **{"cmh2o": 98.0665, "dyn/cm^2": 0.1, "dyn/cm2": 0.1},
+}
+
+
+def _plain(unit: str) -> str:
+    return re.sub(r"\\u00b5|µ|μ", "u", unit.lower()).replace(" ", "")
+
+
+def metres(unit: str) -> float | None:
+    """What a unit of length is worth, if it is one."""
+    word = _plain(unit).removesuffix("s")
+    return next((value for value, words in _METRES.items() if word in words.split()), None)
+
+
+def pascals(unit: str) -> float | None:
+    """What a unit of pressure is worth, if it is one. Only their case tells mPa from MPa."""
+    return {"mPa": 1e-3, "MPa": 1e6}.get(unit.strip()) or _PASCALS.get(_plain(unit))
+
+
+def as_length(length: str | float) -> float:
+    """Metres, from a number of them or from text such as "5.345um"."""
+    match = re.fullmatch(r"\s*([\d.]+(?:[eE][+-]?\d+)?)\s*(\D*)", str(length))
+    try:
+        value = float(match[1]) * (metres(match[2] or "m") or math.nan) if match else math.nan
+    except ValueError:
+        value = math.nan
+    if not 0 < value < math.inf:
+        raise InputError(f"cannot use --voxel-size {length}; give a length such as 5.345um")
+    if match and not match[2] and value >= 0.01 and isinstance(length, str):
+        raise InputError(f"--voxel-size {length} has no unit; write {length}um, or {length}m")
+    return value
+
+
+def shown_length(length: float) -> str:
+    """A length in metres, in the unit that suits it."""
+    unit = next((u for u in ("m", "mm", "µm") if length >= (metres(u) or 0)), "nm")
+    return f"{length / (metres(unit) or 1):.6g} {unit}"
