@@ -75,14 +75,19 @@ class Multigrid:
         coarse_load, correction = level.coarse_load, level.coarse_solution
         coarse_load.fill(0)
         run(_restrict, level.slabs, *level.graph, loads, solution, level.parent, coarse_load)
+        factor = _OVERCORRECTION
         if depth + 1 == len(self._levels):
             correction.flat = self._direct.solve(coarse_load.ravel().astype(np.float64))
         else:
             correction.fill(0)
-            # A second visit pays only where the next level is much the smaller.
-            for _ in range(2 if 2.5 * len(coarse_load) < len(loads) else 1):
+            self._improve(depth + 1, coarse_load, correction)
+            # A second visit pays only where the next level is much the smaller. Without one,
+            # that level's overcorrection stands, and another would compound it.
+            if 2.2 * len(coarse_load) < len(loads):
                 self._improve(depth + 1, coarse_load, correction)
-        run(_prolong, level.slabs, level.graph.diagonal, level.parent, correction, solution)
+            else:
+                factor = 1.0
+        run(_prolong, level.slabs, level.graph.diagonal, level.parent, correction, factor, solution)
         for slabs in level.colours[::-1]:
             run(_smooth, slabs, *level.graph, loads, solution, True)
 
@@ -181,10 +186,10 @@ def _prolong(
     diagonal: np.ndarray,
     parent: np.ndarray,
     coarse: np.ndarray,
+    factor: float,
     values: np.ndarray,
 ) -> None:
-    factor = np.float32(_OVERCORRECTION)
-    factors = quad(factor, factor, factor, factor)
+    factors = quad(factor, factor, factor, np.float32(factor))
     for slab in range(len(slabs)):
         for node in range(slabs[slab, 0], slabs[slab, 1]):
             step = factors * load(coarse, parent[np.uint64(node)])
