@@ -13,7 +13,9 @@ keep_earlier_paths()
 
 _MODULES = {
     "errors": "ConvergenceWarning ExtrapolationWarning InputError InputWarning SolverError",
-    "media": "DiskPack PoreImage",
+    "media": "DiskPack Packing PoreImage Scan",
+    "media.setups": "Permeameter",
+    "media.volumes": "RandomField RandomGrains RandomSpheres",
     "media.partition": "Partition",
     "media.random": "RandomBlobs RandomDisks preset",
     "media.units": "Units",

@@ -1,5 +1,6 @@
 """Filling a folder with simulations: in parallel, atomically, and resumably."""
 
+import hashlib
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
@@ -9,18 +10,23 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from pyro_cg.atomic import PARTIAL_SUFFIX, PathLike, check_destination
 from pyro_cg.data.parallel import Task, run_tasks
 from pyro_cg.data.reading import MediaLike, read_media
 from pyro_cg.data.sample import Sample, medium_arrays
+from pyro_cg.data.solving import permeameter_sample
 from pyro_cg.errors import InputError
 from pyro_cg.fine.stokes import StokesSettings, solve_stokes
 from pyro_cg.formats.files import naming, read_arrays
 from pyro_cg.media import Medium
+from pyro_cg.media.conversion import between_walls
+from pyro_cg.media.images import check_image_shape
 from pyro_cg.media.random import PRESETS, RandomMedium, preset
+from pyro_cg.media.setups import WALLS, Permeameter, Setup, Walls, as_setup
 from pyro_cg.media.units import Units
+from pyro_cg.media.volumes import RandomVolume
+from pyro_cg.progress import progress_bar
 
 
 @dataclass(frozen=True)
@@ -45,17 +51,25 @@ def simulate(
     scheduler: str | None = None,
     executor: Executor | None = None,
     progress: bool = False,
+    setup: Setup | str = WALLS,
 ) -> SimulationReport:
     """Solve Stokes flow in each medium, and write one sample file for each into `folder`.
 
     `source` is a preset's name or a random medium (give `num_samples`), or media, or their files.
+    `setup` is "walls", "permeameter", or a `Permeameter` with the sides that you want.
     Samples already in the folder are kept, so the same call resumes. Only this process writes,
     so workers need no shared disk. A sample that fails is reported, and the others go on.
     """
-    settings = settings or StokesSettings()
+    settings, setup = settings or StokesSettings(), as_setup(setup)
     if scheduler is None and executor is None:
         settings.check_installed()
     provenance: dict[str, Any] = asdict(settings) | {"units": units and asdict(units)}
+    if isinstance(setup, Permeameter):
+        provenance |= {"setup": setup.name, "sides": setup.sides}
+        if units is not None:
+            raise InputError(
+                "--length, --viscosity and --velocity are for the walls; give --voxel-size"
+            )
     if isinstance(source, str) and (source in PRESETS or num_samples is not None):
         source = preset(source)
     media: Mapping[str, Callable[[], Medium]]
@@ -63,30 +77,37 @@ def simulate(
         media = _random_media(source, num_samples, seed)
         parameters = asdict(source) if is_dataclass(source) else type(source).__name__  # type: ignore[arg-type]
         provenance |= {"random_medium": parameters, "seed": seed}
+        if isinstance(source, RandomVolume):
+            provenance["family"] = type(source).__name__
+            if isinstance(setup, Walls):
+                check_image_shape(source.shape)
     elif num_samples is not None:
         raise InputError("num_samples goes with a preset or a random medium, not with given media")
     else:
-        media = _given_media(source)
+        media = _given_media(source, setup)
 
     report = SimulationReport(Path(folder))
     report.skipped.extend(_resume(report.folder, provenance, media))
     waiting = sorted(set(media) - set(report.skipped))
+    sources: dict[str, str] = {}
 
     def tasks() -> Iterator[Task]:
         for name in waiting:
-            yield name, (media[name](), settings)
+            medium = media[name]()
+            sources[name] = _digest(medium)
+            yield name, (medium, setup, settings)
 
     if jobs is None and len(waiting) < 2:
         jobs = 1
     outcomes = run_tasks(_solve, tasks(), jobs=jobs, scheduler=scheduler, executor=executor)
-    with tqdm(
-        total=len(media), initial=len(report.skipped), desc="simulate", disable=not progress
+    with progress_bar(
+        total=len(media), initial=len(report.skipped), desc="simulate", shown=progress
     ) as bar:
         for name, sample in outcomes:
             if isinstance(sample, BaseException):
                 report.failed[name] = str(sample) or type(sample).__name__
             else:
-                sample.provenance.update(settings=provenance)
+                sample.provenance.update(settings=provenance, source=sources.pop(name))
                 extra = {"physical_pressure": units.pressure * sample.pressure} if units else {}
                 sample.save(report.folder / f"{name}.npz", **extra)
                 report.solved.append(name)
@@ -95,9 +116,9 @@ def simulate(
     return report
 
 
-def _given_media(source: MediaLike) -> dict[str, Callable[[], Medium]]:
+def _given_media(source: MediaLike, setup: Setup) -> dict[str, Callable[[], Medium]]:
     media: dict[str, Callable[[], Medium]] = {}
-    for name, medium in read_media(source):
+    for name, medium in read_media(source, setup=setup):
         if name in media or name.startswith(".") or Path(name).name != name:
             raise InputError(f"{name!r} names two media, or cannot name a sample file; rename it")
         media[name] = partial(lambda given: given, medium)
@@ -114,7 +135,10 @@ def _random_media(
     return {f"{index:04d}": partial(source.sample, seed, index) for index in range(count)}
 
 
-def _solve(medium: Medium, settings: StokesSettings) -> Sample:
+def _solve(medium: Medium, setup: Setup, settings: StokesSettings) -> Sample:
+    if isinstance(setup, Permeameter):
+        return permeameter_sample(medium, setup, settings)
+    medium = between_walls(medium)
     solution = solve_stokes(medium, settings)
     return Sample(
         medium,
@@ -136,7 +160,8 @@ def _resume(
         with naming(path):
             arrays = read_arrays(path, ("provenance", "disks", "solid"))
             try:
-                made_with = dict(json.loads(str(arrays["provenance"]))["settings"])
+                recorded = json.loads(str(arrays["provenance"]))
+                made_with = dict(recorded["settings"])
             except (KeyError, TypeError, ValueError):
                 raise InputError("was not made by simulate; choose another folder") from None
             changed = sorted(
@@ -145,11 +170,25 @@ def _resume(
             if changed:
                 raise InputError(f"was made with other settings ({', '.join(changed)}); {remedy}")
             if path.stem in media:
-                if not isinstance(provenance.get("random_medium"), dict):
-                    ((key, geometry),) = medium_arrays(media[path.stem]()).items()
-                    if key not in arrays or not np.array_equal(arrays[key], geometry):
-                        raise InputError("holds another medium of that name; choose another folder")
+                drawn = isinstance(provenance.get("random_medium"), dict)
+                if not drawn and not _is_of(media[path.stem](), recorded, arrays):
+                    raise InputError("holds another medium of that name; choose another folder")
                 present.append(path.stem)
     for leftover in folder.glob(f".*.npz.*{PARTIAL_SUFFIX}"):
         leftover.unlink(missing_ok=True)
     return present
+
+
+def _digest(medium: Medium) -> str:
+    """A sample may hold a finer image than it was asked for, so it records the given one."""
+    digest = hashlib.sha256()
+    for values in map(np.ascontiguousarray, medium_arrays(medium).values()):
+        digest.update(f"{values.shape}".encode() + values.tobytes())
+    return digest.hexdigest()[:32]
+
+
+def _is_of(medium: Medium, recorded: dict[str, Any], arrays: dict[str, np.ndarray]) -> bool:
+    if "source" in recorded:
+        return recorded["source"] == _digest(medium)
+    stored = medium_arrays(medium).items()
+    return all(key in arrays and np.array_equal(arrays[key], values) for key, values in stored)

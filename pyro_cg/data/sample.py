@@ -11,15 +11,21 @@ from pyro_cg.atomic import PathLike
 from pyro_cg.errors import InputError
 from pyro_cg.formats.files import as_numbers, write_arrays
 from pyro_cg.limits import MAX_GRID_SIDE, check_limit
-from pyro_cg.media import DiskPack, Medium
+from pyro_cg.media import DiskPack, Medium, Packing, Scan
+from pyro_cg.media.conversion import suited
 from pyro_cg.media.flows import FlowLike, as_flows, potential
+from pyro_cg.media.setups import WALLS, Permeameter, Setup, Walls
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a sample of the walls needs nothing of 2, and is written as 1
+OPTIONAL_ARRAYS = ("velocity", "permeability", "pressure_field")
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A medium, `flows` (k, 3), and their `pressure` (k, ny, nx), shifted to zero at the origin."""
+    """A medium, `flows` (k, 3), and their `pressure` (k, ny, nx), shifted to zero at the origin.
+
+    In the permeameter each flow is along one axis, and the grid is that of `media.probes`.
+    """
 
     medium: Medium
     flows: np.ndarray
@@ -27,6 +33,10 @@ class Sample:
     name: str = "sample"
     velocity: np.ndarray | None = None  #: (k, component, ny, nx)
     provenance: dict[str, Any] = field(default_factory=dict)
+    setup: Setup = WALLS
+    permeability: np.ndarray | None = None  #: in the permeameter, along x, y and any z
+    #: In the permeameter, (k, *voxels): from 1 at the inlet to 0; NaN off the flow's pores.
+    pressure_field: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         flows, pressure = as_numbers(self.flows, "flows"), as_numbers(self.pressure, "pressure")
@@ -34,7 +44,9 @@ class Sample:
             flows = flows[None]
         if pressure.ndim == 2:
             pressure = pressure[None]
-        if flows.ndim != 2 or flows.shape[1] != 3 or not len(flows):
+        walls = isinstance(self.setup, Walls)
+        object.__setattr__(self, "medium", suited(self.medium, self.setup))
+        if flows.ndim != 2 or flows.shape[1] != 3 or (walls and not len(flows)):
             raise InputError(f"flows has shape {flows.shape}; give rows of a_x, a_y, a_xy")
         if pressure.ndim != 3 or len(pressure) != len(flows) or min(pressure.shape[1:]) < 2:
             raise InputError(
@@ -48,7 +60,7 @@ class Sample:
                     "infinite); fill them, or remove the sample"
                 )
         for flow, solved in zip(flows, pressure, strict=True):
-            _check_sign(flow, solved)
+            _check_sign(flow if walls else np.eye(3)[0], solved)
         object.__setattr__(self, "flows", flows)
         object.__setattr__(self, "pressure", pressure - pressure[:, :1, :1])
 
@@ -67,14 +79,21 @@ class Sample:
         """Write the sample file atomically."""
         arrays: dict[str, Any] = medium_arrays(self.medium) | extra
         arrays |= {"flows": self.flows, "pressure": self.pressure}
-        arrays |= {"format_version": FORMAT_VERSION, "provenance": json.dumps(self.provenance)}
-        if self.velocity is not None:
-            arrays["velocity"] = self.velocity
+        arrays |= {"format_version": 1, "provenance": json.dumps(self.provenance)}
+        if isinstance(self.setup, Permeameter):
+            arrays |= {"format_version": FORMAT_VERSION, "sides": self.setup.sides}
+        for key in OPTIONAL_ARRAYS:
+            if getattr(self, key) is not None:
+                arrays[key] = getattr(self, key)
         write_arrays(path, arrays)
 
 
-def medium_arrays(medium: Medium) -> dict[str, np.ndarray]:
-    """A medium under its key in the sample file."""
+def medium_arrays(medium: Medium) -> dict[str, Any]:
+    """A medium under its keys in the sample file."""
+    if isinstance(medium, Packing):
+        return {"balls": medium.balls, "size": np.array(medium.size), "unit": medium.unit}
+    if isinstance(medium, Scan):
+        return {"solid": medium.solid, "voxel_size": medium.voxel_size, "unit": medium.unit}
     return {"disks": medium.disks} if isinstance(medium, DiskPack) else {"solid": medium.solid}
 
 

@@ -17,7 +17,8 @@ from pyro_cg.fine.mesh.pixel_mesher import pixel_mesh
 from pyro_cg.fine.mesh.radial_mesher import radial_mesh
 from pyro_cg.fine.mesh.triangles import Mesh
 from pyro_cg.limits import MAX_GRID_SIDE, check_limit
-from pyro_cg.media import DiskPack, Medium
+from pyro_cg.media import DiskPack, Medium, PoreImage
+from pyro_cg.media.conversion import between_walls
 from pyro_cg.spelling import check_name
 from pyro_cg.threads import single_threaded
 
@@ -61,7 +62,7 @@ class StokesSolution(NamedTuple):
     num_elements: int
 
 
-def build_mesh(medium: Medium, settings: StokesSettings) -> Mesh:
+def build_mesh(medium: DiskPack | PoreImage, settings: StokesSettings) -> Mesh:
     """The mesh that both solvers use."""
     subdivisions = math.ceil(settings.resolution)
     if not isinstance(medium, DiskPack):
@@ -78,7 +79,7 @@ def build_mesh(medium: Medium, settings: StokesSettings) -> Mesh:
 
 def solve_stokes(medium: Medium, settings: StokesSettings | None = None) -> StokesSolution:
     """Solve Stokes flow of viscosity 1 through a medium, for the three unit flows."""
-    settings = settings or StokesSettings()
+    settings, medium = settings or StokesSettings(), between_walls(medium)
     with single_threaded():
         mesh = build_mesh(medium, settings)
         solution = SOLVERS[settings.solver](mesh, *boundary_velocity(mesh))

@@ -8,12 +8,12 @@ from scipy.sparse.linalg import splu
 from pyro_cg.fine.mesh.element import jacobian, shape_functions
 from pyro_cg.fine.mesh.embedded import NodalSolution
 from pyro_cg.fine.mesh.triangles import FLUID, Mesh
-from pyro_cg.media import DiskPack, Medium
+from pyro_cg.media import DiskPack, PoreImage
 from pyro_cg.media.flows import grid_axes
 
 
 def to_grid(
-    medium: Medium, mesh: Mesh, solution: NodalSolution, shape: tuple[int, int]
+    medium: DiskPack | PoreImage, mesh: Mesh, solution: NodalSolution, shape: tuple[int, int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pressure (flow, ny, nx), zero at the origin, and velocity (flow, component, ny, nx).
 

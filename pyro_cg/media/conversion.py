@@ -1,0 +1,30 @@
+"""Which media each set-up takes."""
+
+import numpy as np
+
+from pyro_cg.errors import InputError
+from pyro_cg.media import DiskPack, Medium, Packing, PoreImage, Scan
+from pyro_cg.media.setups import Setup, Walls
+
+
+def in_permeameter(medium: Medium) -> Scan | Packing:
+    """Any medium, in its own box."""
+    if isinstance(medium, DiskPack):
+        return Packing(medium.disks)
+    return Scan(medium.unfilled) if isinstance(medium, PoreImage) else medium
+
+
+def between_walls(medium: Medium) -> DiskPack | PoreImage:
+    """A medium in the unit square, if it can be put there."""
+    if isinstance(medium, Scan):
+        return PoreImage(medium.solid)
+    if not isinstance(medium, Packing):
+        return medium
+    if medium.dimensions == 3 or not np.isclose(*medium.size):
+        raise InputError("the walls are those of a square; use the permeameter for this box")
+    return DiskPack(medium.balls / medium.size[0])
+
+
+def suited(medium: Medium, setup: Setup) -> Medium:
+    """A medium as a set-up takes it."""
+    return between_walls(medium) if isinstance(setup, Walls) else in_permeameter(medium)
