@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from pyro_cg.pores.quads import load, quad, store, where_positive
+from pyro_cg.pores.quads import load, splat, store, where_positive
 from pyro_cg.pores.team import Team
 
 
@@ -13,12 +13,13 @@ class Graph(NamedTuple):
     """Four Laplacians on the same nodes, as compressed rows.
 
     On the voxels `start` is empty, `column` holds six neighbours a cell, and `weight` is empty or
-    holds the last lane's weights on each cell's upper faces.
+    holds the weights of each cell's upper faces. Those count in the lanes that are `weighted`.
     """
 
     start: np.ndarray
     column: np.ndarray
     weight: np.ndarray  # (links, 4)
+    weighted: np.ndarray  # (1, 4), of 0 and 1
     diagonal: np.ndarray  # (nodes + 2, 4)
 
 
@@ -43,7 +44,7 @@ def coarsen(
         slice(at, at + count) for at, count in zip(offsets, np.diff(start[planes]), strict=False)
     ]
     column, weight = (np.concatenate([links[part] for part in used]) for links in (column, weight))
-    return parent, Graph(start, column, weight, diagonal), coarse_position, planes
+    return parent, Graph(start, column, weight, graph.weighted, diagonal), coarse_position, planes
 
 
 @njit(cache=True, nogil=True)
@@ -98,6 +99,7 @@ def _galerkin(
     start: np.ndarray,
     column: np.ndarray,
     weight: np.ndarray,
+    weighted: np.ndarray,
     diagonal: np.ndarray,
     parent: np.ndarray,
     first: np.ndarray,
@@ -110,7 +112,8 @@ def _galerkin(
     coarse_diagonal: np.ndarray,
 ) -> None:
     """Each plane of aggregates writes its links from its own offset on."""
-    zero, one = quad(0, 0, 0, np.float32(0)), quad(1, 1, 1, np.float32(1))
+    zero, one = splat(np.float32(0)), splat(np.float32(1))
+    lanes = load(weighted, 0)
     slot = np.full(planes[-1], -1, np.int64)
     for slab in range(len(slabs)):
         filled = offsets[slabs[slab, 2]]
@@ -130,7 +133,7 @@ def _galerkin(
                     else:
                         value, side = one, link - begin
                         if len(weight):
-                            value = quad(1, 1, 1, weight[min(node, other), side >> 1])
+                            value = one - lanes + lanes * splat(weight[min(node, other), side >> 1])
                         value = where_positive(own * load(diagonal, other), value)
                     target = parent[np.uint64(other)]
                     if target == aggregate:

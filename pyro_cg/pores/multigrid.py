@@ -4,7 +4,7 @@ An aggregate is a connected part of a 2 x 2 x 2 block, so pores that a thin wall
 The finest level is matrix-free. The cycle is symmetric and positive definite.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import qdldl
@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pyro_cg.pores.coarsening import Graph, coarsen
 from pyro_cg.pores.lattice import Lattice
-from pyro_cg.pores.quads import load, quad, store, where_positive
+from pyro_cg.pores.quads import load, splat, store, where_positive
 from pyro_cg.pores.team import Team, slabs_of
 
 # Piecewise constants are too stiff by about 2. Below 2 the W-cycle stays positive definite.
@@ -34,7 +34,7 @@ class _Level(NamedTuple):
 class Multigrid:
     """For operators with that `diagonal` (cells + 2, 4); an unknown whose entry is zero is absent.
 
-    Links weigh 1, but in the last lane `conductance` (cells + 2, 4) on each cell's upper faces.
+    Links weigh 1, but in the `weighted` lanes `conductance` (cells + 2, 4) on each cell's upper faces.
     """
 
     def __init__(
@@ -43,9 +43,13 @@ class Multigrid:
         diagonal: np.ndarray,
         team: Team,
         conductance: np.ndarray = _NO_WEIGHTS,
+        weighted: tuple[bool, ...] = (False,) * 4,
     ) -> None:
-        self._team, self._levels = team, list[_Level]()
-        graph = Graph(np.empty(0, np.int64), lattice.neighbours.ravel(), conductance, diagonal)
+        self.team, self.slabs, self._levels = team, slabs_of(lattice.planes), list[_Level]()
+        lanes = np.array([weighted], np.float32)
+        graph = Graph(
+            np.empty(0, np.int64), lattice.neighbours.ravel(), conductance, lanes, diagonal
+        )
         position, planes = lattice.position, lattice.planes
         while not self._levels or (len(position) > _DIRECT and position.any()):
             slabs = slabs_of(planes)
@@ -65,11 +69,11 @@ class Multigrid:
 
     def cycle(self, loads: np.ndarray, out: np.ndarray) -> None:
         """Write an approximate solution into `out`."""
-        self._team.run(_clear, self._levels[0].slabs, out)
+        self.team.run(_clear, self._levels[0].slabs, out)
         self._improve(0, loads, out)
 
     def _improve(self, depth: int, loads: np.ndarray, solution: np.ndarray) -> None:
-        level, run = self._levels[depth], self._team.run
+        level, run = self._levels[depth], self.team.run
         for slabs in level.colours:
             run(_smooth, slabs, *level.graph, loads, solution, False)
         coarse_load, correction = level.coarse_load, level.coarse_solution
@@ -105,11 +109,16 @@ def _factorise(graph: Graph) -> qdldl.Solver:
 
 @njit(cache=True, inline="always")
 def pull(
-    start: np.ndarray, column: np.ndarray, weight: np.ndarray, values: np.ndarray, node: int
-) -> np.ndarray:
-    """The weighted sum of a node's neighbours. Those just updated are added last."""
+    start: np.ndarray,
+    column: np.ndarray,
+    weight: np.ndarray,
+    lanes: Any,
+    values: np.ndarray,
+    node: int,
+) -> Any:
+    """The weighted sum of a node's neighbours."""
     if len(start):
-        total = quad(0, 0, 0, np.float32(0))
+        total = splat(np.float32(0))
         for link in range(np.uint64(start[node]), np.uint64(start[node + 1])):
             total = total + load(weight, link) * load(values, column[link])
     else:
@@ -118,12 +127,13 @@ def pull(
         before, behind = column[at + np.uint64(2)], column[at + np.uint64(3)]
         left, right = column[at + np.uint64(4)], column[at + np.uint64(5)]
         if len(weight):
-            total = quad(1, 1, 1, weight[below, 0]) * load(values, below)
-            total = total + quad(1, 1, 1, weight[own, 0]) * load(values, above)
-            total = total + quad(1, 1, 1, weight[before, 1]) * load(values, before)
-            total = total + quad(1, 1, 1, weight[own, 1]) * load(values, behind)
-            total = total + quad(1, 1, 1, weight[left, 2]) * load(values, left)
-            total = total + quad(1, 1, 1, weight[own, 2]) * load(values, right)
+            plain = splat(np.float32(1)) - lanes
+            across = (plain + lanes * splat(weight[below, 0])) * load(values, below)
+            across = across + (plain + lanes * splat(weight[own, 0])) * load(values, above)
+            across = across + (plain + lanes * splat(weight[before, 1])) * load(values, before)
+            across = across + (plain + lanes * splat(weight[own, 1])) * load(values, behind)
+            total = across + (plain + lanes * splat(weight[left, 2])) * load(values, left)
+            total = total + (plain + lanes * splat(weight[own, 2])) * load(values, right)
         else:
             total = load(values, below) + load(values, above)
             total = total + (load(values, before) + load(values, behind))
@@ -135,7 +145,7 @@ def pull(
 def _clear(slabs: np.ndarray, values: np.ndarray) -> None:
     for slab in range(len(slabs)):
         for node in range(slabs[slab, 0], slabs[slab, 1]):
-            store(values, node, quad(0, 0, 0, np.float32(0)))
+            store(values, node, splat(np.float32(0)))
 
 
 @njit(cache=True, nogil=True)
@@ -144,19 +154,20 @@ def _smooth(
     start: np.ndarray,
     column: np.ndarray,
     weight: np.ndarray,
+    weighted: np.ndarray,
     diagonal: np.ndarray,
     loads: np.ndarray,
     values: np.ndarray,
     backward: bool,
 ) -> None:
     """One Gauss-Seidel sweep."""
-    one = quad(1, 1, 1, np.float32(1))
+    one, lanes = splat(np.float32(1)), load(weighted, 0)
     for slab in range(len(slabs)):
         first, end = slabs[slab, 0], slabs[slab, 1]
         for step in range(end - first):
             node = end - 1 - step if backward else first + step
             own = load(diagonal, node)
-            total = load(loads, node) + pull(start, column, weight, values, node)
+            total = load(loads, node) + pull(start, column, weight, lanes, values, node)
             store(values, node, total * where_positive(own, one / own))
 
 
@@ -166,16 +177,18 @@ def _restrict(
     start: np.ndarray,
     column: np.ndarray,
     weight: np.ndarray,
+    weighted: np.ndarray,
     diagonal: np.ndarray,
     loads: np.ndarray,
     values: np.ndarray,
     parent: np.ndarray,
     coarse: np.ndarray,
 ) -> None:
+    lanes = load(weighted, 0)
     for slab in range(len(slabs)):
         for node in range(slabs[slab, 0], slabs[slab, 1]):
             own, target = load(diagonal, node), parent[np.uint64(node)]
-            total = load(loads, node) + pull(start, column, weight, values, node)
+            total = load(loads, node) + pull(start, column, weight, lanes, values, node)
             residual = where_positive(own, total - own * load(values, node))
             store(coarse, target, load(coarse, target) + residual)
 
@@ -189,7 +202,7 @@ def _prolong(
     factor: float,
     values: np.ndarray,
 ) -> None:
-    factors = quad(factor, factor, factor, np.float32(factor))
+    factors = splat(np.float32(factor))
     for slab in range(len(slabs)):
         for node in range(slabs[slab, 0], slabs[slab, 1]):
             step = factors * load(coarse, parent[np.uint64(node)])

@@ -8,7 +8,7 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 _INDEX = ir.IntType(32)
@@ -82,6 +82,12 @@ def quad(_: Any, first: Any, second: Any, third: Any, last: Any) -> Any:
         return result
 
     return Quad(last)(last, last, last, last), build
+
+
+@njit(inline="always")
+def splat(value: Any) -> Any:
+    """One number, four times."""
+    return quad(value, value, value, value)
 
 
 @intrinsic

@@ -10,8 +10,8 @@ import numpy as np
 from numba import njit
 
 from pyro_cg.fine.voxel.system import System
-from pyro_cg.pores.profile import products
-from pyro_cg.pores.quads import load, quad, store
+from pyro_cg.pores.gradients import products
+from pyro_cg.pores.quads import load, splat, store
 
 _RESTART = 3e-5  # the fall of the residual that single precision can be trusted with
 
@@ -90,7 +90,7 @@ def _minres(system: System, loads: np.ndarray, out: np.ndarray) -> Iterator[tupl
 def _orthogonalise(
     slabs: np.ndarray, values: np.ndarray, scale: float, other: np.ndarray, share: float
 ) -> None:
-    scales, shares = quad(scale, scale, scale, scale), quad(share, share, share, share)
+    scales, shares = splat(scale), splat(share)
     for slab in range(len(slabs)):
         for cell in range(slabs[slab, 0], slabs[slab, 1]):
             store(values, cell, scales * load(values, cell) - shares * load(other, cell))
@@ -106,10 +106,10 @@ def _update(
     shares: np.ndarray,
 ) -> None:
     """The next direction takes the place of the `older` one."""
-    a, b, c, step = shares[0], shares[1], shares[2], shares[3]
+    a, b, c, step = splat(shares[0]), splat(shares[1]), splat(shares[2]), splat(shares[3])
     for slab in range(len(slabs)):
         for cell in range(slabs[slab, 0], slabs[slab, 1]):
-            new = quad(a, a, a, a) * load(smooth, cell) + quad(b, b, b, b) * load(direction, cell)
-            new = new + quad(c, c, c, c) * load(older, cell)
+            new = a * load(smooth, cell) + b * load(direction, cell)
+            new = new + c * load(older, cell)
             store(older, cell, new)
-            store(solution, cell, load(solution, cell) + quad(step, step, step, step) * new)
+            store(solution, cell, load(solution, cell) + step * new)

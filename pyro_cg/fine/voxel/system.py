@@ -34,7 +34,9 @@ class System:
         self.profile = solve_profile(lattice, diagonal, team, _PROFILE_TOLERANCE)
         real = planes[1], planes[-2]
         team.run(_darcy_diagonal, self.slabs, lattice.neighbours, self.profile, diagonal, *real)
-        self._multigrid = Multigrid(lattice, diagonal, team, self.profile)
+        self._multigrid = Multigrid(
+            lattice, diagonal, team, self.profile, (False, False, False, True)
+        )
 
     def force(self) -> np.ndarray:
         """The right-hand side. The faces at the ends have half a control volume."""
