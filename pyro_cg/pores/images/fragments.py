@@ -1,0 +1,120 @@
+"""The pores and throats of one block, found with a margin of the image around it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyro_cg.pores.images.basins import ascend, box_profile, label_basins
+from pyro_cg.pores.images.measures import AREA, in_core, measure_paths, measure_throats
+from pyro_cg.pores.lattice import Lattice
+
+
+class Block(NamedTuple):
+    """Bounds (2, 3) in a volume. A flat image (y, x) is the volume (y, 1, x)."""
+
+    core: np.ndarray
+    padded: np.ndarray  #: the core with its margin
+    shape: tuple[int, ...]  #: of the whole volume
+
+    @property
+    def flat(self) -> bool:
+        """Whether the image has 2 dimensions."""
+        return self.shape[1] == 1
+
+    def window(self, bounds: np.ndarray) -> tuple[slice, ...]:
+        """Bounds as slices of the image."""
+        slices = tuple(slice(int(low), int(high)) for low, high in bounds.T)
+        return slices[::2] if self.flat else slices
+
+    @classmethod
+    def whole(cls, shape: tuple[int, ...]) -> "Block":
+        """All of an image."""
+        shape = (shape[0], 1, shape[1]) if len(shape) == 2 else shape
+        bounds = np.array([(0, 0, 0), shape])
+        return cls(bounds, bounds, shape)
+
+
+class Fragment(NamedTuple):
+    """A block's part of the network. Sums count the core alone, so that blocks add up."""
+
+    volume: np.ndarray  #: (pores,), in voxels
+    peak: np.ndarray  #: (pores, 3): where w is highest
+    height: np.ndarray  #: (pores,): w there
+    ends: np.ndarray  #: (throats, 2)
+    sums: np.ndarray  #: (throats, columns)
+    highest: np.ndarray  #: (throats,)
+    paths: np.ndarray  #: (throats, 2, columns)
+    #: (cells, 3): the cells on the core's three lower faces and just beyond its upper ones, as the
+    #: face's number, the basin, and the square root of w; in the order of the array.
+    seams: np.ndarray
+    reach: np.ndarray  #: the margin that the widest pore at the core's inner faces asks for
+
+
+class Basins(NamedTuple):
+    """The pore voxels of a block and its margin."""
+
+    lattice: Lattice
+    profile: np.ndarray
+    height: np.ndarray
+    uphill: np.ndarray
+    basin: np.ndarray
+    peaks: np.ndarray
+
+
+def find_basins(solid: np.ndarray, block: Block, *, sealed: bool) -> Basins:
+    """From the solid of `block.padded`."""
+    lattice = Lattice.of(~solid.reshape(block.padded[1] - block.padded[0]))
+    has_solid = len(lattice.position) < solid.size
+    if len(lattice.position):
+        profile = box_profile(lattice, sealed & _real_faces(block), has_solid)
+    else:
+        profile = lattice.field()
+    height = np.maximum(profile[:, 3], np.float32(0.05))
+    height[-2:] = 0
+    uphill = ascend(lattice.neighbours, height)
+    return Basins(lattice, profile, height, uphill, *label_basins(uphill))
+
+
+def measure(basins: Basins, block: Block) -> Fragment:
+    """The block's pores and throats."""
+    (neighbours, position, _), origin = basins.lattice, block.padded[0]
+    core, real = block.core - origin, _real_faces(block)
+    counted, room = in_core(position, core), 8 * len(basins.peaks) + 64
+    while True:
+        cells = (neighbours, position, basins.profile, basins.basin, counted)
+        ends, sums, highest, at = measure_throats(*cells, real, origin, room)
+        if len(ends) < room:
+            break
+        room *= 4
+    paths = measure_paths(position, basins.height, basins.uphill, at, highest, block.flat)
+    kept, seams = sums[:, AREA : AREA + 3].any(axis=1), _seams(basins, block)
+    return Fragment(
+        volume=np.bincount(basins.basin[:-2][counted], minlength=len(basins.peaks)),
+        peak=position[basins.peaks] + origin + 0.5,
+        height=basins.height[basins.peaks],
+        ends=ends[kept],
+        sums=sums[kept],
+        highest=highest[kept],
+        paths=paths[kept].astype(np.float32),
+        seams=seams,
+        reach=np.array(3 * seams[:, 2].max(initial=0)),
+    )
+
+
+def _real_faces(block: Block) -> np.ndarray:
+    """(6,): which faces of the padded block are the box's own."""
+    real = np.column_stack([block.padded[0] == 0, block.padded[1] == block.shape])
+    return (real & (np.array(block.shape) > 1)[:, None]).ravel()
+
+
+def _seams(basins: Basins, block: Block) -> np.ndarray:
+    core, parts = block.core - block.padded[0], [np.empty((0, 3), np.float32)]
+    for face in range(6):
+        axis, upper = divmod(face, 2)
+        if 0 < block.core[upper, axis] < block.shape[axis]:
+            layer = core.copy()
+            layer[:, axis] = core[upper, axis] + np.arange(2)
+            cells = np.flatnonzero(in_core(basins.lattice.position, layer))
+            columns = np.full(len(cells), face), basins.basin[cells], np.sqrt(basins.height[cells])
+            parts.append(np.column_stack(columns).astype(np.float32))
+    return np.vstack(parts)

@@ -1,0 +1,152 @@
+"""Sums over the voxels of each pore, and over the faces of each throat, in one block."""
+
+import numpy as np
+from numba import njit
+
+#: Columns of a throat's sums: Σ w n; Σ w by axis; Σ of the centred w; Σ w²; Σ w x; Σ w |x|².
+FLUX, AREA, CENTRED, SQUARES, MOMENT, SECOND, NUM_SUMS = 0, 3, 6, 7, 8, 11, 12
+#: Columns of the path from a throat up to a pore's peak: its length; the straight distance; its
+#: resistance, in lengths of the throat; the share of that which other throats' paths use too; and
+#: how fast the channel opens.
+LENGTH, CHORD, RESISTANCE, SHARED, OPENING, NUM_PATH = 0, 1, 2, 3, 4, 5
+_STRIDE = 3  # steps of a path that count as one straight piece
+
+
+@njit(cache=True, nogil=True)
+def in_core(position: np.ndarray, core: np.ndarray) -> np.ndarray:
+    """Whether each cell lies within the bounds (2, 3)."""
+    inside = np.empty(len(position), np.bool_)
+    (i0, j0, k0), (i1, j1, k1) = core[0], core[1]
+    for cell in range(len(position)):
+        i, j, k = position[cell, 0], position[cell, 1], position[cell, 2]
+        inside[cell] = (i0 <= i) & (i < i1) & (j0 <= j) & (j < j1) & (k0 <= k) & (k < k1)
+    return inside
+
+
+@njit(cache=True, nogil=True)
+def measure_throats(
+    neighbours: np.ndarray,
+    position: np.ndarray,
+    profile: np.ndarray,
+    basin: np.ndarray,
+    counted: np.ndarray,
+    real: np.ndarray,
+    origin: np.ndarray,
+    room: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each throat's two ends, its sums over `counted` cells, its highest w, and the cells there.
+
+    Where the block's face is `real`, a throat leads out of the box: its second end is then
+    -1 - face - 6 x opening, where a flat image's openings are told apart by their first pixel.
+    With more than `room` throats it returns early, with that many.
+    """
+    outside, flat = len(neighbours) - 1, neighbours[0, 2] == neighbours[0, 3] == len(neighbours) - 1
+    ends, cells = np.empty((room, 2), np.int64), np.empty((room, 2), np.int64)
+    sums, highest = np.zeros((room, NUM_SUMS)), np.zeros(room)
+    head, following, count = np.full(basin.max() + 1, -1), np.empty(room, np.int64), 0
+    for cell in range(np.uint64(len(position))):
+        own = basin[cell]
+        # Most cells have nothing but their own basin and the solid around them.
+        mixed = False
+        for axis in range(3):
+            other = basin[neighbours[cell, 2 * axis + 1]]
+            mixed |= (other != own) & (other >= 0)
+            if real[2 * axis] or real[2 * axis + 1]:
+                mixed |= max(neighbours[cell, 2 * axis], neighbours[cell, 2 * axis + 1]) == outside
+        for side in range(6 if mixed else 0):
+            axis, near = side // 2, np.int64(cell)
+            far = np.int64(neighbours[cell, side])
+            if far == outside and real[side]:
+                first, second, sign = own, -1 - side, 2 * (side % 2) - 1
+                inner = neighbours[cell, side - 1] if side % 2 else np.uint32(cell)
+                w, far = max(profile[inner, axis], 0.2 * min(profile[cell, 3], 0.2)), near
+                if flat:
+                    start = near
+                    while neighbours[start, 4 - 2 * axis] < outside - 1:
+                        start = np.int64(neighbours[start, 4 - 2 * axis])
+                    second -= 6 * (position[start, 2 - axis] + origin[2 - axis])
+            elif side % 2 and basin[far] >= 0 and basin[far] != own:
+                first, second, sign = own, basin[far], 1
+                w = max(profile[cell, axis], 1e-3)
+                if second < first:
+                    first, second, sign, near, far = second, first, -1, far, near
+            else:
+                continue
+            throat = head[first]
+            while throat >= 0 and ends[throat, 1] != second:
+                throat = following[throat]
+            if throat < 0:
+                if count == room:
+                    return ends, sums, highest, cells
+                throat, count = count, count + 1
+                ends[throat, 0], ends[throat, 1] = first, second
+                following[throat], head[first] = head[first], throat
+            centred = (profile[near, 3] + profile[far, 3]) / 2
+            if centred > highest[throat]:
+                highest[throat], cells[throat, 0], cells[throat, 1] = centred, near, far
+            if counted[cell]:
+                sums[throat, FLUX + axis] += sign * w
+                sums[throat, AREA + axis] += w
+                sums[throat, CENTRED] += centred
+                sums[throat, SQUARES] += w * w
+                for k in range(3):
+                    place = position[cell, k] + origin[k] + (side % 2 if k == axis else 0.5)
+                    sums[throat, MOMENT + k] += w * place
+                    sums[throat, SECOND] += w * place * place
+    return ends[:count], sums[:count], highest[:count], cells[:count]
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+def measure_paths(
+    position: np.ndarray,
+    height: np.ndarray,
+    uphill: np.ndarray,
+    cells: np.ndarray,
+    highest: np.ndarray,
+    flat: bool,
+) -> np.ndarray:
+    """(throat, 2, NUM_PATH). By lubrication theory a section conducts as w to the power (d + 1)/2."""
+    visits = np.zeros(len(uphill), np.uint8)
+    for throat in range(len(cells)):
+        for half in range(1 + (cells[throat, 0] != cells[throat, 1])):
+            cell = cells[throat, half]
+            while visits[cell] < 2:
+                visits[cell] += 1
+                if uphill[cell] == cell:
+                    break
+                cell = uphill[cell]
+    paths = np.zeros((len(cells), 2, NUM_PATH))
+    for throat in range(len(cells)):
+        w = highest[throat]
+        reach = max(np.sqrt(2 * w), 1.5)
+        for half in range(2):
+            start = cell = np.int64(cells[throat, half])
+            length = resistance = 0.5
+            shared, opening = 0.0, (height[cell] - w) / reach**2
+            while uphill[cell] != cell:
+                corner, steps, total, common = cell, 0, 0.0, 0.0
+                while steps < _STRIDE and uphill[cell] != cell:
+                    above = np.int64(uphill[cell])
+                    ratio = min(2 * w / (height[cell] + height[above]), 1.0)
+                    local = ratio * (np.sqrt(ratio) if flat else ratio)
+                    total, common = total + local, common + local * (visits[cell] > 1)
+                    cell, steps = above, steps + 1
+                    if length < reach:
+                        distance = 0.5 + _distance(position, start, cell)
+                        if distance <= reach + 1:
+                            opening = (height[cell] - w) / max(distance, reach) ** 2
+                piece = _distance(position, corner, cell)
+                length, resistance = length + piece, resistance + piece * total / steps
+                shared += piece * common / steps
+            row = paths[throat, half]
+            row[LENGTH], row[CHORD] = length, 0.5 + _distance(position, start, cell)
+            row[RESISTANCE], row[SHARED], row[OPENING] = resistance, shared / resistance, opening
+    return paths
+
+
+@njit(cache=True, inline="always")
+def _distance(position: np.ndarray, first: int, second: int) -> float:
+    total = 0.0
+    for axis in range(3):
+        total += (np.float64(position[first, axis]) - position[second, axis]) ** 2
+    return np.sqrt(total)
