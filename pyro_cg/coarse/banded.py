@@ -79,23 +79,3 @@ def cell_fluxes(
                 source = pressure[first + offsets[c]]
                 for b in range(len(target)):
                     target[b] -= STIFFNESS[a, c] * permeability[element, b] * source[b]
-
-
-@njit(cache=True, fastmath={"contract"})
-def cell_gradient(
-    permeability: np.ndarray,
-    pressure: np.ndarray,
-    adjoint: np.ndarray,
-    side: int,
-    owner: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Add -adjointᵀ (∂A / ∂ log permeability of a cell) p to `out` (cells, batch)."""
-    offsets = (0, 1, side + 1, side + 2)
-    for element in range(side * side):
-        first, target = element + element // side, out[owner[element]]
-        for a in range(4):
-            for c in range(4):
-                left, right = adjoint[first + offsets[a]], pressure[first + offsets[c]]
-                for b in range(len(target)):
-                    target[b] -= STIFFNESS[a, c] * permeability[element, b] * left[b] * right[b]

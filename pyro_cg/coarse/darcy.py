@@ -3,16 +3,15 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from pyro_cg.coarse import banded
 from pyro_cg.coarse.base import CoarseModel
+from pyro_cg.coarse.solves import solve
 from pyro_cg.errors import InputError
 from pyro_cg.features.morphology import WHOLE, Morphology
 from pyro_cg.media import Medium, PoreImage
@@ -43,10 +42,14 @@ def _solve_loads(log_permeability: Tensor, loads: Tensor, partition: Partition) 
     if cells != len(partition):
         raise InputError(f"got {cells} permeabilities for {len(partition)} cells")
     batch = torch.broadcast_shapes(log_permeability.shape[:-1], loads.shape[:-1])
-    pressure = _DarcySolve.apply(
-        _bounded(log_permeability).expand(*batch, -1).reshape(-1, cells),
+    side = math.isqrt(nodes) - 1
+    permeability = _bounded(log_permeability).exp().expand(*batch, -1).reshape(-1, cells)
+    owner = torch.from_numpy(element_cells(partition, side))
+    differentiable = log_permeability.requires_grad or loads.requires_grad
+    pressure = solve(
+        _DarcySystem(side, keep=differentiable),
+        permeability.index_select(-1, owner),
         loads.expand(*batch, -1).reshape(-1, nodes),
-        element_cells(partition, math.isqrt(nodes) - 1),
     )
     return pressure.reshape(*batch, nodes)
 
@@ -81,10 +84,10 @@ class Darcy(CoarseModel):
 
     def linearise(self, latent: Tensor, samples: np.ndarray) -> tuple[Tensor, Tensor]:
         side, owner = self.num_elements, element_cells(self.partition, self.num_elements)
-        loads = self._loads[samples]
-        permeability, factor, pressure = _solve_block(
-            _bounded(latent).detach().numpy(), loads, owner
-        )
+        by_element = np.exp(_bounded(latent).detach().numpy())[:, owner]
+        factor, pressure = _factorise(by_element), self._loads[samples].T.copy()
+        banded.substitute(factor, pressure)
+        permeability = np.ascontiguousarray(by_element.T)
         columns = np.zeros((len(self.partition), *pressure.shape))
         banded.cell_fluxes(permeability, pressure, side, owner, columns)
         for column in columns:
@@ -151,40 +154,43 @@ def _bounded(log_permeability: Tensor) -> Tensor:
     return torch.maximum(bounded, bounded.detach().amax(-1, keepdim=True) - _CONTRAST)
 
 
-def _solve_block(
-    log_permeability: np.ndarray, loads: np.ndarray, owner: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    permeability = np.ascontiguousarray(np.exp(log_permeability).T[owner])
-    factor, pressure = banded.factorise(permeability, math.isqrt(len(owner))), loads.T.copy()
-    banded.substitute(factor, pressure)
-    return permeability, factor, pressure
+def _factorise(permeability: np.ndarray) -> np.ndarray:
+    """From the elements' permeabilities (batch, elements)."""
+    return banded.factorise(np.ascontiguousarray(permeability.T), math.isqrt(permeability.shape[1]))
 
 
-class _DarcySolve(torch.autograd.Function):
-    """The matrix is symmetric, so the adjoint reuses the forward factorisation."""
+class _DarcySystem:
+    """The matrices are symmetric, so the adjoint reuses the forward factorisation."""
 
-    @staticmethod
-    def forward(ctx: Any, log_permeability: Tensor, loads: Tensor, owner: np.ndarray) -> Tensor:
-        ctx.owner, ctx.shape, ctx.blocks = owner, log_permeability.shape, []
-        pressure = np.empty(loads.shape)
-        inputs = log_permeability.detach().numpy(), loads.detach().numpy()
-        for start in range(0, len(loads), _LANES):
+    def __init__(self, side: int, *, keep: bool) -> None:
+        first = np.arange(side * side) + np.arange(side * side) // side
+        self._corners = torch.from_numpy(first[:, None] + [0, 1, side + 1, side + 2])
+        self._keep, self._factors = keep, dict[bytes, np.ndarray]()
+
+    def solve(self, conductance: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        result = np.empty(loads.shape)
+        for start in range(0, len(conductance), _LANES):
             rows = slice(start, start + _LANES)
-            block = _solve_block(inputs[0][rows], inputs[1][rows], owner)
-            pressure[rows] = block[2].T
-            if any(ctx.needs_input_grad):
-                ctx.blocks.append((rows, *block))
-        return torch.from_numpy(pressure)
+            key = conductance[rows].tobytes()
+            factor = self._factors[key] if key in self._factors else _factorise(conductance[rows])
+            if self._keep:
+                self._factors[key] = factor
+            for load, solution in zip(loads[:, rows], result[:, rows], strict=True):
+                values = load.T.copy()
+                banded.substitute(factor, values)
+                solution[:] = values.T
+        return result
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor, None]:
-        by_cell, by_load = np.empty(ctx.shape), np.empty(upstream.shape)
-        side = math.isqrt(len(ctx.owner))
-        for rows, permeability, factor, pressure in ctx.blocks:
-            adjoint = upstream.numpy()[rows].T.copy()
-            banded.substitute(factor, adjoint)
-            gradient = np.zeros((ctx.shape[1], adjoint.shape[1]))
-            banded.cell_gradient(permeability, pressure, adjoint, side, ctx.owner, gradient)
-            by_cell[rows], by_load[rows] = gradient.T, adjoint.T
-        return torch.from_numpy(by_cell), torch.from_numpy(by_load), None
+    def product(self, conductance: Tensor, values: Tensor) -> Tensor:
+        forces = (conductance[..., None] * self._stiffened(values)).flatten(-2)
+        total = forces.new_zeros((*forces.shape[:-1], values.shape[-1]))
+        return total.index_add(-1, self._corners.flatten(), forces)
+
+    def pairing(self, left: Tensor, right: Tensor) -> Tensor:
+        return (self._on_elements(left) * self._stiffened(right)).sum(-1)
+
+    def _on_elements(self, values: Tensor) -> Tensor:
+        return values.index_select(-1, self._corners.flatten()).unflatten(-1, (-1, 4))
+
+    def _stiffened(self, values: Tensor) -> Tensor:
+        return self._on_elements(values) @ torch.from_numpy(banded.STIFFNESS)

@@ -5,35 +5,27 @@ log conductance = lubrication theory + Σ coefficient x throat feature + the res
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import torch
-from numba import njit
 from scipy.sparse import csr_array
-from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from pyro_cg.coarse.base import CoarseModel
+from pyro_cg.coarse.graphs import Conductors
 from pyro_cg.coarse.pore_interpolation import pore_interpolation
+from pyro_cg.coarse.wall_network import WallNetwork
 from pyro_cg.errors import InputError
 from pyro_cg.media import DiskPack, Medium
 from pyro_cg.media.flows import mean_speed
 from pyro_cg.media.partition import Partition
-from pyro_cg.pores.laplacian import Factor, Laplacian
 from pyro_cg.pores.pore_flow import FEWEST_DISKS, PoreFlow
 from pyro_cg.pores.throats import throat_design
 
-_LARGEST_CORRECTION = 8.0  # keeps the factorisation finite for draws from a vague prior
 # How much the drops nearby, and the pack's typical drop, add to the error at a point; and the
 # origin's shift against the same drops. Fitted to the residuals of Case 2 packs.
 _NEARBY, _NEARBY_AT_WALL, _TYPICAL, _SHIFT = 0.1, 0.6, 0.12, 0.15
 
 
-class Network(CoarseModel):
+class Network(WallNetwork):
     """The most accurate coarse model, for disk packs."""
-
-    nearly_linear = True
 
     def __init__(
         self,
@@ -49,23 +41,11 @@ class Network(CoarseModel):
             _Pack(m, flow, partition, shape, features) for m, flow in zip(media, flows, strict=True)
         ]
 
-    def solve(self, latent: Tensor, samples: np.ndarray) -> Tensor:
-        flat = latent.double().reshape(-1, *latent.shape[-2:])
-        solved = [self._packs[sample].solve(flat[:, k]) for k, sample in enumerate(samples)]
-        size = max(pressure.shape[1] for pressure in solved)
-        padded = [torch.nn.functional.pad(p, (0, size - p.shape[1])) for p in solved]
-        return torch.stack(padded, dim=1).reshape(*latent.shape[:-1], size)
+    def conductors(self, sample: int) -> Conductors:
+        return self._packs[sample].conductors
 
     def interpolation(self, sample: int) -> csr_array:
         return self._packs[sample].interpolation
-
-    def linearise(self, latent: Tensor, samples: np.ndarray) -> tuple[Tensor, Tensor]:
-        packs = [self._packs[sample] for sample in samples]
-        pressure = np.zeros((len(packs), max(len(pack.load) for pack in packs)))
-        jacobian = np.zeros((*pressure.shape, latent.shape[1]))
-        for k, (pack, values) in enumerate(zip(packs, latent.detach().numpy(), strict=True)):
-            pressure[k, : len(pack.load)] = pack.linearise(values, jacobian[k, : len(pack.load)])
-        return torch.from_numpy(pressure), torch.from_numpy(jacobian)
 
     def error_scale(self, sample: int) -> np.ndarray:
         """The spread of the pressures that a point is interpolated from, and the drops nearby."""
@@ -103,7 +83,7 @@ class Network(CoarseModel):
 
     def log_permeability(self, latent: np.ndarray, sample: int) -> np.ndarray:
         pack = self._packs[sample]
-        return pack.log_permeability(*pack.factorise(latent))
+        return pack.log_permeability(*pack.conductors.factorise(latent))
 
 
 class _Pack(PoreFlow):
@@ -126,36 +106,9 @@ class _Pack(PoreFlow):
             )
         super().__init__(medium, partition)
         self.interpolation = pore_interpolation(self.geometry, shape)
-        self.design = np.ascontiguousarray(throat_design(self.geometry, features).T)
         self.load = self.unit_loads @ flow
-        entries = slice(*self.interpolation.indptr[:2])
-        self._origin = (
-            self.interpolation.indices[entries].astype(int),
-            self.interpolation.data[entries],
-        )
-        self._last: tuple[bytes, np.ndarray, Factor] | None = None
-
-    def solve(self, latent: Tensor) -> Tensor:
-        pressure = _Solve.apply(self._conductance(latent), self.graph, self.load)
-        return (
-            pressure - (pressure[:, self._origin[0]] @ torch.from_numpy(self._origin[1]))[:, None]
-        )
-
-    def factorise(self, latent: np.ndarray) -> tuple[np.ndarray, Factor]:
-        if self._last is None or self._last[0] != latent.tobytes():
-            conductance = self._conductance(torch.from_numpy(latent[None]))[0].numpy()
-            self._last = latent.tobytes(), conductance, self.graph.factorise(conductance)
-        return self._last[1:]
-
-    def linearise(self, latent: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-        """Return the pressure, and write its Jacobian into the zeros (pores, latents)."""
-        conductance, factor = self.factorise(latent)
-        pressure, (pores, weights) = factor.solve(self.load), self._origin
-        flux = conductance * self.graph.drops(pressure)
-        _add_sensitivities(self.graph.links, flux, self.cell, self.design, jacobian)
-        factor.solve_in_place(jacobian)
-        jacobian -= weights @ jacobian[pores]
-        return pressure - weights @ pressure[pores]
+        design = throat_design(self.geometry, features).T
+        self.conductors = Conductors(self.graph, self.theory, self.cell, design, self.load)
 
     @cached_property
     def theoretical_pressure(self) -> np.ndarray:
@@ -176,49 +129,3 @@ class _Pack(PoreFlow):
             mean = np.bincount(links.ravel(), values.repeat(2), count) / degree
             values = (mean[links[:, 0]] + mean[links[:, 1]]) / 2
         return mean
-
-    def _conductance(self, latent: Tensor) -> Tensor:
-        correction = latent[:, self.cell] + latent[:, len(self.partition) :] @ torch.from_numpy(
-            self.design.T
-        )
-        return (
-            torch.from_numpy(self.theory)
-            * correction.clamp(-_LARGEST_CORRECTION, _LARGEST_CORRECTION).exp()
-        )
-
-
-class _Solve(torch.autograd.Function):
-    """Pressures (batch, pores) from conductances (batch, throats), with the adjoint's gradient."""
-
-    @staticmethod
-    def forward(ctx: Any, conductance: Tensor, graph: Laplacian, load: np.ndarray) -> Tensor:
-        ctx.graph, ctx.solved = graph, []
-        potentials = np.empty((len(conductance), len(load)))
-        for row, values in enumerate(conductance.detach().numpy()):
-            factor = graph.factorise(values)
-            potentials[row] = factor.solve(load)
-            if ctx.needs_input_grad[0]:
-                ctx.solved.append((factor, graph.drops(potentials[row])))
-        return torch.from_numpy(potentials)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
-        # The loads sum to zero, so the tie to the ground carries no flux and adds no term.
-        pairs = zip(ctx.solved, upstream.numpy(), strict=True)
-        gradient = [-drops * ctx.graph.drops(factor.solve(row)) for (factor, drops), row in pairs]
-        return torch.from_numpy(np.array(gradient)), None, None
-
-
-@njit(cache=True)
-def _add_sensitivities(
-    links: np.ndarray, flux: np.ndarray, cell: np.ndarray, design: np.ndarray, out: np.ndarray
-) -> None:
-    """Raising a throat's log conductance acts as a sink and a source of the throat's flux."""
-    first = out.shape[1] - design.shape[1]
-    for throat in range(len(links)):
-        for pore, change in ((links[throat, 0], -flux[throat]), (links[throat, 1], flux[throat])):
-            out[pore, cell[throat]] += change
-            row, features = out[pore, first:], design[throat]
-            for k in range(len(row)):
-                row[k] += change * features[k]

@@ -1,7 +1,5 @@
 """From nodal pressures to the output grid, whose first point (the origin) is left out."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from numba import njit
@@ -9,13 +7,17 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from pyro_cg.coarse.base import CoarseModel
+from pyro_cg.coarse.solves import multiply
 
 
 def interpolate(coarse: CoarseModel, nodal: Tensor, samples: np.ndarray) -> Tensor:
     """(..., n, points) from (..., n, nodes), differentiably."""
-    flat = nodal.reshape(-1, *nodal.shape[-2:])
-    field = _Interpolate.apply(flat, [coarse.interpolation(sample) for sample in samples])
-    return field.reshape(*nodal.shape[:-1], -1)
+    matrices = [coarse.interpolation(sample) for sample in samples]
+    if all(matrix is matrices[0] for matrix in matrices):
+        return multiply(matrices[0], nodal[..., : matrices[0].shape[1]])[..., 1:]
+    parts = zip(matrices, nodal.unbind(-2), strict=True)
+    fields = [multiply(matrix, values[..., : matrix.shape[1]]) for matrix, values in parts]
+    return torch.stack(fields, dim=-2)[..., 1:]
 
 
 def nodal_root(jacobian: np.ndarray, root: np.ndarray) -> np.ndarray:
@@ -50,22 +52,3 @@ def _squared_rows(
             row[k] = 0
         result[i] = total
     return result
-
-
-class _Interpolate(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, nodal: Tensor, matrices: list[csr_array]) -> Tensor:
-        ctx.matrices, ctx.shape, values = matrices, nodal.shape, nodal.detach().numpy()
-        field = np.empty((*nodal.shape[:2], matrices[0].shape[0] - 1))
-        for n, matrix in enumerate(matrices):
-            field[:, n] = (matrix @ values[:, n, : matrix.shape[1]].T)[1:].T
-        return torch.from_numpy(field)
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
-        gradient = np.zeros(ctx.shape)
-        padded = np.zeros((upstream.shape[-1] + 1, len(upstream)))
-        for n, matrix in enumerate(ctx.matrices):
-            padded[1:] = upstream.detach().numpy()[:, n].T
-            gradient[:, n, : matrix.shape[1]] = (matrix.T @ padded).T
-        return torch.from_numpy(gradient), None

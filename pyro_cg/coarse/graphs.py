@@ -1,0 +1,109 @@
+"""A network of conductors whose log conductances are linear in the latents."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numba import njit
+from torch import Tensor
+
+from pyro_cg.coarse.solves import solve
+from pyro_cg.pores.laplacian import Factor, Laplacian
+
+_LARGEST_CORRECTION = 8.0  # keeps the factorisation finite for draws from a vague prior
+
+
+class Conductors:
+    """log conductance = log `theory` + the latent of its `cell` + `design` @ the further latents.
+
+    The `load` (nodes,) sums to zero, and node 0 is at zero pressure.
+    """
+
+    def __init__(
+        self,
+        graph: Laplacian,
+        theory: np.ndarray,
+        cell: np.ndarray,
+        design: np.ndarray,
+        load: np.ndarray,
+    ) -> None:
+        self.graph, self.theory, self.cell, self.load = graph, theory, cell, load
+        self.design = np.ascontiguousarray(design)
+        self._last: tuple[bytes, np.ndarray, Factor] | None = None
+
+    def solve(self, latent: Tensor) -> Tensor:
+        """Pressures (batch, nodes) from latents (batch, latents)."""
+        loads = torch.from_numpy(self.load).expand(len(latent), -1)
+        return solve(_GraphSystem(self.graph), self._conductance(latent), loads)
+
+    def factorise(self, latent: np.ndarray) -> tuple[np.ndarray, Factor]:
+        """The conductances at latents (latents,), and their factor."""
+        if self._last is None or self._last[0] != latent.tobytes():
+            conductance = self._conductance(torch.from_numpy(latent[None]))[0].numpy()
+            self._last = latent.tobytes(), conductance, self.graph.factorise(conductance)
+        return self._last[1:]
+
+    def linearise(self, latent: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        """Return the pressure, and write its Jacobian into the zeros (nodes, latents)."""
+        conductance, factor = self.factorise(latent)
+        pressure = factor.solve(self.load)
+        flux = conductance * self.graph.drops(pressure)
+        _add_sensitivities(self.graph.links, flux, self.cell, self.design, jacobian)
+        factor.solve_in_place(jacobian)
+        return pressure
+
+    def _conductance(self, latent: Tensor) -> Tensor:
+        coefficients = latent[:, latent.shape[1] - self.design.shape[1] :]
+        correction = latent[:, self.cell] + coefficients @ torch.from_numpy(self.design.T)
+        bounded = correction.clamp(-_LARGEST_CORRECTION, _LARGEST_CORRECTION)
+        return torch.from_numpy(self.theory) * bounded.exp()
+
+
+def stacked(pressures: Sequence[Tensor], batch: torch.Size) -> Tensor:
+    """(*batch, nodes) from each sample's (draws, its nodes), padded at the end."""
+    size = max(pressure.shape[1] for pressure in pressures)
+    padded = [torch.nn.functional.pad(p, (0, size - p.shape[1])) for p in pressures]
+    return torch.stack(padded, dim=1).reshape(*batch, size)
+
+
+class _GraphSystem:
+    """Every load sums to zero, so node 0's tie to the ground carries no flux and adds no term."""
+
+    def __init__(self, graph: Laplacian) -> None:
+        self._graph, self._keep = graph, torch.is_grad_enabled()
+        self._first, self._second = torch.from_numpy(graph.links.astype(np.int64)).T
+        self._factors: dict[bytes, Factor] = {}
+
+    def solve(self, conductance: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        result = np.empty(loads.shape)
+        for row, values in enumerate(conductance):
+            factor = self._factors.get(values.tobytes()) or self._graph.factorise(values)
+            if self._keep:
+                self._factors[values.tobytes()] = factor
+            result[:, row] = factor.solve(loads[:, row].T).T
+        return result
+
+    def product(self, conductance: Tensor, values: Tensor) -> Tensor:
+        flux = conductance * self._drops(values)
+        total = flux.new_zeros((*flux.shape[:-1], values.shape[-1]))
+        return total.index_add(-1, self._first, flux).index_add(-1, self._second, -flux)
+
+    def pairing(self, left: Tensor, right: Tensor) -> Tensor:
+        return self._drops(left) * self._drops(right)
+
+    def _drops(self, values: Tensor) -> Tensor:
+        return values.index_select(-1, self._first) - values.index_select(-1, self._second)
+
+
+@njit(cache=True)
+def _add_sensitivities(
+    links: np.ndarray, flux: np.ndarray, cell: np.ndarray, design: np.ndarray, out: np.ndarray
+) -> None:
+    """Raising a throat's log conductance acts as a sink and a source of the throat's flux."""
+    first = out.shape[1] - design.shape[1]
+    for throat in range(len(links)):
+        for pore, change in ((links[throat, 0], -flux[throat]), (links[throat, 1], flux[throat])):
+            out[pore, cell[throat]] += change
+            row, features = out[pore, first:], design[throat]
+            for k in range(len(row)):
+                row[k] += change * features[k]
