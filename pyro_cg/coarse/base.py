@@ -2,27 +2,65 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from pyro_cg.errors import InputError
 from pyro_cg.media import Medium
 from pyro_cg.media.flows import mean_speed
 from pyro_cg.media.partition import Partition
+from pyro_cg.media.setups import Setup
+from pyro_cg.spelling import check_name
+
+#: The block of the cells' log permeabilities, whose features are the recipe's.
+CELLS = "cells"
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some of a sample's latents: each is its offset + its design @ the weights + a residual."""
+
+    name: str
+    latents: tuple[str, ...]  #: a name for each
+    features: tuple[str, ...] = ()  #: a name for each weight that this block brings
+    precision: str = "own"  #: of the residuals: "own", one for the block; or the "noise"'s
+
+    def __post_init__(self) -> None:
+        check_name(self.precision, ("own", "noise"), "precision")
+        if isinstance(self.latents, str) or isinstance(self.features, str) or not self.latents:
+            raise InputError(f"the block {self.name!r} needs a tuple of one name or more")
+
+
+class Problem(NamedTuple):
+    """Media under their flows (n, 3), with the cells and the output grid."""
+
+    media: Sequence[Medium]
+    flows: np.ndarray
+    partition: Partition
+    shape: tuple[int, int]
+    setup: Setup
 
 
 class CoarseModel(ABC):
     """A cheap solver, set up for a list of media and their flows (n, 3).
 
-    Its latent variables are one log permeability for each cell, and for the pore network one
-    coefficient for each throat feature. It solves for nodal pressures, which `interpolation`
-    takes to the output grid. A subclass must define only those two methods.
+    Its latent variables are those of its `blocks`, in their order. It solves for nodal pressures,
+    which `interpolation` takes to the output grid. A subclass must define only those two methods.
     """
 
     #: Whether training and prediction may use the Jacobian in place of random draws.
     nearly_linear = False
+    #: Whether the pressure is pinned at one point, whose error then shifts the whole field.
+    pinned: ClassVar[bool] = True
+    #: Whether its permeability is known only up to a factor, which training must find first.
+    levelled = True
+    #: The names that a recipe's `throat_features` can take.
+    throat_features: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
         self,
@@ -32,6 +70,21 @@ class CoarseModel(ABC):
         shape: tuple[int, int],
     ) -> None:
         self.media, self.flows, self.partition, self.shape = media, flows, partition, shape
+
+    @classmethod
+    def build(cls, problem: Problem, recipe: Any) -> "CoarseModel":
+        """Make one. A subclass that takes settings from the recipe overrides this."""
+        return cls(problem.media, problem.flows, problem.partition, problem.shape)
+
+    @classmethod
+    def blocks(cls, recipe: Any, partition: Partition) -> tuple[Block, ...]:
+        """Its latents: one log permeability for each cell. A subclass may append its own."""
+        return (Block(CELLS, tuple(f"cell_{k}" for k in range(len(partition)))),)
+
+    @classmethod
+    def shift_features(cls, recipe: Any) -> tuple[str, ...]:
+        """The features, if any, that give the origin's shift a mean."""
+        return ()
 
     @abstractmethod
     def solve(self, latent: Tensor, samples: np.ndarray) -> Tensor:
@@ -44,6 +97,14 @@ class CoarseModel(ABC):
     @abstractmethod
     def interpolation(self, sample: int) -> csr_array:
         """(ny * nx, nodes), with rows that sum to 1. Return one object for all, if it is shared."""
+
+    def design(self, block: Block, sample: int) -> np.ndarray:
+        """(latents, features) of a block of its own. By default latent k follows weight k."""
+        return np.eye(len(block.latents), len(block.features))
+
+    def offset(self, block: Block, sample: int) -> np.ndarray:
+        """(latents,): the mean of a block of its own when all weights are zero."""
+        return np.zeros(len(block.latents))
 
     def linearise(self, latent: Tensor, samples: np.ndarray) -> tuple[Tensor, Tensor]:
         """The solution (n, nodes) at latents (n, latents), and its Jacobian (n, nodes, latents)."""
@@ -70,3 +131,9 @@ class CoarseModel(ABC):
     def log_permeability(self, latent: np.ndarray, sample: int) -> np.ndarray:
         """The effective log permeability (cells,) that latents (latents,) stand for."""
         return latent[: len(self.partition)]
+
+
+def coefficients(name: str, features: Sequence[str]) -> tuple[Block, ...]:
+    """A block in which each sample has its own coefficient for each feature, if there is any."""
+    names = tuple(f"{name}_{feature}" for feature in features)
+    return (Block(name, names, names),) if names else ()

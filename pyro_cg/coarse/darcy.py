@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from scipy import sparse
 from torch import Tensor
 
 from pyro_cg.coarse import banded
-from pyro_cg.coarse.base import CoarseModel
+from pyro_cg.coarse.base import CoarseModel, Problem
 from pyro_cg.coarse.solves import solve
 from pyro_cg.errors import InputError
 from pyro_cg.features.morphology import WHOLE, Morphology
@@ -75,6 +76,10 @@ class Darcy(CoarseModel):
                 for flow, solid in zip(flows, solids, strict=True)
             ]
         )
+
+    @classmethod
+    def build(cls, problem: Problem, recipe: Any) -> CoarseModel:
+        return cls(*problem[:4], num_elements=recipe.num_elements)
 
     def solve(self, latent: Tensor, samples: np.ndarray) -> Tensor:
         return _solve_loads(latent, torch.from_numpy(self._loads[samples]), self.partition)
@@ -164,7 +169,7 @@ class _DarcySystem:
 
     def __init__(self, side: int, *, keep: bool) -> None:
         first = np.arange(side * side) + np.arange(side * side) // side
-        self._corners = torch.from_numpy(first[:, None] + [0, 1, side + 1, side + 2])
+        self._corners = (first[:, None] + [0, 1, side + 1, side + 2]).ravel()
         self._keep, self._factors = keep, dict[bytes, np.ndarray]()
 
     def solve(self, conductance: np.ndarray, loads: np.ndarray) -> np.ndarray:
@@ -184,13 +189,13 @@ class _DarcySystem:
     def product(self, conductance: Tensor, values: Tensor) -> Tensor:
         forces = (conductance[..., None] * self._stiffened(values)).flatten(-2)
         total = forces.new_zeros((*forces.shape[:-1], values.shape[-1]))
-        return total.index_add(-1, self._corners.flatten(), forces)
+        return total.index_add(-1, torch.from_numpy(self._corners), forces)
 
     def pairing(self, left: Tensor, right: Tensor) -> Tensor:
         return (self._on_elements(left) * self._stiffened(right)).sum(-1)
 
     def _on_elements(self, values: Tensor) -> Tensor:
-        return values.index_select(-1, self._corners.flatten()).unflatten(-1, (-1, 4))
+        return values.index_select(-1, torch.from_numpy(self._corners)).unflatten(-1, (-1, 4))
 
     def _stiffened(self, values: Tensor) -> Tensor:
         return self._on_elements(values) @ torch.from_numpy(banded.STIFFNESS)

@@ -71,7 +71,7 @@ class _GraphSystem:
 
     def __init__(self, graph: Laplacian) -> None:
         self._graph, self._keep = graph, torch.is_grad_enabled()
-        self._first, self._second = torch.from_numpy(graph.links.astype(np.int64)).T
+        self._ends = np.ascontiguousarray(graph.links.T, np.int64)
         self._factors: dict[bytes, Factor] = {}
 
     def solve(self, conductance: np.ndarray, loads: np.ndarray) -> np.ndarray:
@@ -86,13 +86,15 @@ class _GraphSystem:
     def product(self, conductance: Tensor, values: Tensor) -> Tensor:
         flux = conductance * self._drops(values)
         total = flux.new_zeros((*flux.shape[:-1], values.shape[-1]))
-        return total.index_add(-1, self._first, flux).index_add(-1, self._second, -flux)
+        first, second = map(torch.from_numpy, self._ends)
+        return total.index_add(-1, first, flux).index_add(-1, second, -flux)
 
     def pairing(self, left: Tensor, right: Tensor) -> Tensor:
         return self._drops(left) * self._drops(right)
 
     def _drops(self, values: Tensor) -> Tensor:
-        return values.index_select(-1, self._first) - values.index_select(-1, self._second)
+        first, second = map(torch.from_numpy, self._ends)
+        return values.index_select(-1, first) - values.index_select(-1, second)
 
 
 @njit(cache=True)

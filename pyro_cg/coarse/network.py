@@ -5,19 +5,22 @@ log conductance = lubrication theory + Σ coefficient x throat feature + the res
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from pyro_cg.coarse.base import Block
 from pyro_cg.coarse.graphs import Conductors
 from pyro_cg.coarse.pore_interpolation import pore_interpolation
+from pyro_cg.coarse.shift import SHIFT
 from pyro_cg.coarse.wall_network import WallNetwork
 from pyro_cg.errors import InputError
 from pyro_cg.media import DiskPack, Medium
 from pyro_cg.media.flows import mean_speed
 from pyro_cg.media.partition import Partition
 from pyro_cg.pores.pore_flow import FEWEST_DISKS, PoreFlow
-from pyro_cg.pores.throats import throat_design
+from pyro_cg.pores.throats import THROAT_FEATURES, throat_design
 
 # How much the drops nearby, and the pack's typical drop, add to the error at a point; and the
 # origin's shift against the same drops. Fitted to the residuals of Case 2 packs.
@@ -26,6 +29,8 @@ _NEARBY, _NEARBY_AT_WALL, _TYPICAL, _SHIFT = 0.1, 0.6, 0.12, 0.15
 
 class Network(WallNetwork):
     """The most accurate coarse model, for disk packs."""
+
+    throat_features = THROAT_FEATURES
 
     def __init__(
         self,
@@ -40,6 +45,15 @@ class Network(WallNetwork):
         self._packs = [
             _Pack(m, flow, partition, shape, features) for m, flow in zip(media, flows, strict=True)
         ]
+
+    @classmethod
+    def shift_features(cls, recipe: Any) -> tuple[str, ...]:
+        return ("corner_inflow",) if recipe.throat_features else ()
+
+    def design(self, block: Block, sample: int) -> np.ndarray:
+        if block.name == SHIFT:
+            return np.array([[self.corner_inflow(sample)]])
+        return super().design(block, sample)
 
     def conductors(self, sample: int) -> Conductors:
         return self._packs[sample].conductors

@@ -9,16 +9,19 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from pyro_cg.coarse.base import CoarseModel
+from pyro_cg.coarse.base import Block, CoarseModel
+
+SHIFT = "origin_shift"
 
 
 class OriginShift(CoarseModel):
-    """Another coarse model with one more latent: a shift, in units of `scales` (n,)."""
+    """Another coarse model with one more latent: a shift, in units of its `shift_scale`."""
 
-    def __init__(self, inner: CoarseModel, scales: np.ndarray) -> None:
+    def __init__(self, inner: CoarseModel) -> None:
         super().__init__(inner.media, inner.flows, inner.partition, inner.shape)
-        self.inner, self._scales = inner, torch.from_numpy(scales)
-        self.nearly_linear = inner.nearly_linear
+        self.inner, self.nearly_linear, self.levelled = inner, inner.nearly_linear, inner.levelled
+        scales = [inner.shift_scale(sample) for sample in range(len(inner.media))]
+        self._scales = torch.tensor(scales, dtype=torch.float64)
 
     def solve(self, latent: Tensor, samples: np.ndarray) -> Tensor:
         shift = latent[..., -1:].clamp(-1e6, 1e6) * self._scales[samples, None]
@@ -34,3 +37,17 @@ class OriginShift(CoarseModel):
 
     def log_permeability(self, latent: np.ndarray, sample: int) -> np.ndarray:
         return self.inner.log_permeability(latent[:-1], sample)
+
+    def design(self, block: Block, sample: int) -> np.ndarray:
+        if block.name == SHIFT and not block.features:
+            return super().design(block, sample)
+        return self.inner.design(block, sample)
+
+    def offset(self, block: Block, sample: int) -> np.ndarray:
+        return np.zeros(1) if block.name == SHIFT else self.inner.offset(block, sample)
+
+    def baseline(self, sample: int) -> np.ndarray:
+        return self.inner.baseline(sample)
+
+    def error_scale(self, sample: int) -> np.ndarray:
+        return self.inner.error_scale(sample)

@@ -1,19 +1,29 @@
 """What all pore networks between the walls have in common."""
 
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_cg.coarse.base import CoarseModel
+from pyro_cg.coarse.base import Block, CoarseModel, Problem, coefficients
 from pyro_cg.coarse.graphs import Conductors, stacked
+from pyro_cg.media.partition import Partition
 
 
 class WallNetwork(CoarseModel):
     """Its latents are a residual for each cell, and then a coefficient for each throat feature."""
 
     nearly_linear = True
+
+    @classmethod
+    def build(cls, problem: Problem, recipe: Any) -> CoarseModel:
+        return cls(*problem[:4], features=tuple(recipe.throat_features))  # type: ignore[call-arg]
+
+    @classmethod
+    def blocks(cls, recipe: Any, partition: Partition) -> tuple[Block, ...]:
+        return super().blocks(recipe, partition) + coefficients("throat", recipe.throat_features)
 
     @abstractmethod
     def conductors(self, sample: int) -> Conductors:

@@ -129,10 +129,11 @@ def noise_totals(encoder: Encoder, state: State, squares: np.ndarray) -> tuple[f
         model.power * by_group.sum(axis=1),
     )
     if model.layout.shifted:
-        residual = (state.latent_mean - encoder.mean(state))[:, -1]
-        count += len(model.inputs)
-        total += (residual**2 + state.latent_covariance[:, -1, -1]).sum()
-        total += encoder.weight_variances(state)[-1]
+        noisy = model.layout.noise_latents
+        residual = (state.latent_mean - encoder.mean(state))[:, noisy]
+        count += residual.size
+        total += (residual**2 + diagonals(state.latent_covariance)[:, noisy]).sum()
+        total += encoder.weight_variances(state)[noisy].sum()
     return count, total
 
 

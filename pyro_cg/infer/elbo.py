@@ -38,17 +38,17 @@ def cell_scores(encoder: Encoder, state: State) -> np.ndarray:
     With weights and precisions per cell this is the paper's score, up to a constant.
     """
     model, recipe = encoder.model, encoder.model.layout.recipe
-    cells = len(model.layout.partition)
-    variances = diagonals(state.latent_covariance)[:, :cells]
-    squares = (np.square(state.latent_mean - encoder.mean(state))[:, :cells] + variances).sum(
-        axis=0
-    )
-    squares += encoder.weight_variances(state)[:cells]
-    precision = Gamma(*(values[encoder.groups[:cells]] for values in state.latent_precision))
+    cells = model.layout.cells
+    variances = diagonals(state.latent_covariance)[:, cells]
+    residuals = (state.latent_mean - encoder.mean(state))[:, cells]
+    squares = (residuals**2 + variances).sum(axis=0) + encoder.weight_variances(state)[cells]
+    precision = Gamma(*(values[encoder.groups[cells]] for values in state.latent_precision))
     scores = _expected_log_normal(precision, len(variances), squares)
     scores += (np.log(variances) + 1 + _LOG_2PI).sum(axis=0) / 2
     if recipe.latent_precision == "per_cell":
-        scores -= _divergence(state.latent_precision, model.priors["latent_precision"])[:cells]
+        scores -= _divergence(state.latent_precision, model.priors["latent_precision"])[
+            encoder.groups[cells]
+        ]
     if recipe.weights == "per_cell":
         scores += _entropy(state.weight_covariance)
     return scores

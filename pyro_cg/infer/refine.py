@@ -63,12 +63,12 @@ def _split(model: Model, state: State, cell: int) -> tuple[Model, State]:
     """The quarters start from their parent's values."""
     old, coarse = model.layout, model.inputs.coarse
     pressure = np.insert(model.observed, 0, 0.0, axis=1).reshape(-1, *old.shape)
+    partition = old.partition.split(cell)
     layout, inputs = Layout.for_training(
-        old.recipe, old.partition.split(cell), coarse.media, coarse.flows, pressure
+        old.recipe, partition, coarse.media, coarse.flows, pressure, setup=old.setup
     )
     finer = replace(model, layout=layout, inputs=inputs)
-    cells, latents = len(old.partition), len(old.latent_names)
-    parent = np.array([*np.delete(np.arange(cells), cell), *[cell] * 4, *range(cells, latents)])
+    parent = _parents(old, layout)
     groups = old.latent_group[parent][np.unique(layout.latent_group, return_index=True)[1]]
     groups = groups[: layout.site_shapes["latent_precision"][0]]
     sets = old.weight_set[parent][np.unique(layout.weight_set, return_index=True)[1]]
@@ -82,3 +82,14 @@ def _split(model: Model, state: State, cell: int) -> tuple[Model, State]:
             1 / diagonals(np.linalg.inv(state.latent_covariance))[:, parent]
         ),
     )
+
+
+def _parents(old: Layout, new: Layout) -> np.ndarray:
+    """For each new latent, the old one that it starts from."""
+    latents, parent = np.arange(len(old.latent_names)), np.empty(len(new.latent_names), int)
+    holder = old.partition.locate(*new.partition.centres.T)
+    for name, rows in new.latent_slices.items():
+        before = latents[old.latent_slices[name]]
+        # A block whose size has changed has one latent for each cell.
+        parent[rows] = before if len(before) == len(parent[rows]) else before[holder]
+    return parent

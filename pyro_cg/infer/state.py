@@ -38,7 +38,8 @@ def initial_state(model: Model) -> State:
     layout, inputs = model.layout, model.inputs
     sets, features = layout.site_shapes["weights"]
     latent_mean = inputs.offset.copy()
-    latent_mean[:, : len(layout.partition)] += uniform_corrections(inputs)[:, None]
+    if inputs.coarse.levelled:
+        latent_mean[:, layout.cells] += uniform_corrections(inputs)[:, None]
 
     def precision(site: str, scale: float) -> Gamma:
         shape = np.full(layout.site_shapes[site], 100.0)

@@ -15,6 +15,7 @@ from pyro_cg.infer.gauss_newton import StepControl
 from pyro_cg.infer.likelihood import Likelihood, antithetic_normals
 from pyro_cg.infer.state import State, initial_state
 from pyro_cg.model.generative import Model
+from pyro_cg.progress import progress_bar
 from pyro_cg.threads import single_threaded
 
 _TOLERANCE = 0.002  # nats over three sweeps, for each latent variable
@@ -46,7 +47,7 @@ def train(
     """Maximise the ELBO by Gauss-Newton sweeps until it levels off."""
     if max_sweeps < 1:
         raise InputError("max_sweeps must be at least 1")
-    with single_threaded(), tqdm(desc="fit", unit=" sweeps", disable=not progress) as bar:
+    with single_threaded(), progress_bar(desc="fit", unit=" sweeps", shown=progress) as bar:
         state = initial_state(model) if state is None else state
         result = _sweep(
             Encoder(model, structured=structured),

@@ -106,7 +106,7 @@ class Model:
             return pyro.sample("weights", dist.Normal(zero, precision.rsqrt()).to_event(1))
 
     def _residual_precision(self, latent: Tensor, noise: Tensor) -> Tensor:
-        """(..., 1, latent). The origin's shift is noise too, and has the noise's precision."""
+        """(..., 1, latent). Some blocks are noise too, and have the noise's precision."""
         batch = torch.broadcast_shapes(latent.shape[:-1], noise.shape[:-1])
         both = torch.cat([latent.expand(*batch, -1), noise[..., :1].expand(*batch, -1)], dim=-1)
         return both[..., None, self.layout.latent_group]

@@ -3,19 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
-from pyro_cg.coarse.base import CoarseModel
-from pyro_cg.coarse.darcy import Darcy
-from pyro_cg.coarse.network import Network
-from pyro_cg.coarse.shift import OriginShift
+from pyro_cg.coarse.base import CELLS, Block, CoarseModel, Problem
+from pyro_cg.coarse.registry import build_coarse, declared_blocks
+from pyro_cg.errors import InputError
 from pyro_cg.features.design import Feature, design_array, name_of
 from pyro_cg.media import Medium
 from pyro_cg.media.partition import Partition
+from pyro_cg.media.setups import WALLS, Setup
 from pyro_cg.model.recipe import Recipe
+from pyro_cg.progress import progress_bar
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +34,18 @@ class Inputs:
         return len(self.design)
 
 
+class Prepared(NamedTuple):
+    """A layout, and the training inputs that it was made from."""
+
+    layout: "Layout"
+    inputs: Inputs
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """The model's dimensions and the training statistics that put its numbers near 1.
 
-    The latents are the cells' log permeabilities, then the coefficients of any throat features,
-    then with scaled noise the origin's shift. The features are the cells', then the throats',
-    then with those the one that gives the shift a mean.
+    It joins the blocks that the coarse model declares: their latents, and their features.
     """
 
     recipe: Recipe
@@ -51,6 +58,7 @@ class Layout:
     pressure_scale: float = 1.0  #: a typical pressure, in units of the noise scale
     #: (cells,): in prediction, no cell's log permeability lies further below the median cell's
     floor: np.ndarray | None = None
+    setup: Setup = WALLS
 
     @classmethod
     def for_training(
@@ -61,18 +69,17 @@ class Layout:
         flows: np.ndarray,
         pressure: np.ndarray,
         *,
+        setup: Setup = WALLS,
         progress: bool = False,
-    ) -> tuple["Layout", Inputs]:
+    ) -> Prepared:
         """The layout that suits pressures (sample, ny, nx), and the inputs that hold them."""
         features = tuple(recipe.features)
-        raw = design_array(
-            tqdm(media, "features", disable=not (progress and features)), partition, features
-        )
+        shown = progress_bar(media, desc="features", shown=progress and bool(features))
+        raw = design_array(shown, partition, features)
         # A feature that a medium does not have (NaN) counts as its mean, here and in prediction.
         known = ~np.isnan(raw)
-        raw = np.where(
-            known, raw, np.nansum(raw, axis=(0, 1)) / np.maximum(known.sum(axis=(0, 1)), 1)
-        )
+        means = np.nansum(raw, axis=(0, 1)) / np.maximum(known.sum(axis=(0, 1)), 1)
+        raw = np.where(known, raw, means)
         centre, spread = raw.mean(axis=(0, 1)), raw.std(axis=(0, 1))
         # A feature that never varied says nothing, and must not act on new media either.
         spread[spread <= 1e-10 * abs(centre)] = np.inf
@@ -81,62 +88,93 @@ class Layout:
         # Many features have long tails, and the permeability is exponential in them.
         bounds = np.array([raw.min(axis=(0, 1)), raw.max(axis=(0, 1))])
         bounds += np.outer([-1, 1], raw.std(axis=(0, 1)))
-        layout = cls(
-            recipe, partition, (pressure.shape[1], pressure.shape[2]), centre, spread, bounds
-        )
+        shape = (pressure.shape[1], pressure.shape[2])
+        layout = cls(recipe, partition, shape, centre, spread, bounds, setup=setup)
         observed = pressure.reshape(len(media), -1)[:, 1:].copy()
         inputs = replace(layout._assemble(media, flows, raw), pressure=observed)
 
-        level = float(uniform_corrections(inputs).mean())
-        inputs.offset[:, : len(partition)] += level
+        level = float(uniform_corrections(inputs).mean()) if inputs.coarse.levelled else 0.0
+        inputs.offset[:, layout.cells] += level
         scale = float(np.sqrt(np.mean((observed / inputs.noise_scale) ** 2)))
-        return replace(layout, level=level, pressure_scale=scale), inputs
+        return Prepared(replace(layout, level=level, pressure_scale=scale), inputs)
 
     def inputs(
         self, media: Sequence[Medium], flows: np.ndarray, needed: np.ndarray | None = None
     ) -> Inputs:
         """Inputs for new media. Cell features outside the mask `needed` are not computed."""
         features: tuple[Feature, ...] = tuple(self.recipe.features)
-        columns = (
-            np.arange(len(features)) if needed is None else np.flatnonzero(needed[: len(features)])
-        )
+        wanted = np.ones(len(features)) if needed is None else needed[self.feature_slices[CELLS]]
+        columns = np.flatnonzero(wanted)
         raw = np.tile(self.centre, (len(media), len(self.partition), 1))
         raw[..., columns] = design_array(media, self.partition, [features[k] for k in columns])
         return self._assemble(media, flows, raw)
 
+    @cached_property
+    def blocks(self) -> tuple[Block, ...]:
+        """The coarse model's blocks, with the recipe's features on that of the cells."""
+        features = tuple(map(name_of, self.recipe.features))
+        blocks = declared_blocks(self.recipe, self.partition)
+        return tuple(replace(b, features=features) if b.name == CELLS else b for b in blocks)
+
+    @cached_property
+    def latent_slices(self) -> dict[str, slice]:
+        """Where each block lies among a sample's latents."""
+        return self._slices([len(block.latents) for block in self.blocks])
+
+    @cached_property
+    def feature_slices(self) -> dict[str, slice]:
+        """Where each block lies among a set's weights."""
+        return self._slices([len(block.features) for block in self.blocks])
+
+    @property
+    def cells(self) -> slice:
+        """Where the cells lie among the latents."""
+        return self.latent_slices[CELLS]
+
+    @cached_property
+    def feature_names(self) -> tuple[str, ...]:
+        """One name for each weight in a set."""
+        return tuple(name for block in self.blocks for name in block.features)
+
+    @cached_property
+    def latent_names(self) -> tuple[str, ...]:
+        """One name for each latent variable of a sample."""
+        return tuple(name for block in self.blocks for name in block.latents)
+
+    @cached_property
+    def group_names(self) -> tuple[str, ...]:
+        """One name for each latent precision."""
+        own = (self._precisions(block) for block in self.blocks if block.precision == "own")
+        return tuple(dict.fromkeys(name for names in own for name in names))
+
+    @cached_property
+    def latent_group(self) -> np.ndarray:
+        """(latents,): the precision of each latent's residual. The noise's is after the others."""
+        index = {name: k for k, name in enumerate(self.group_names)}
+        names = (name for block in self.blocks for name in self._precisions(block))
+        return np.array([index.get(name, len(index)) for name in names])
+
+    @cached_property
+    def noise_latents(self) -> np.ndarray:
+        """(latents,): whether each has the noise's precision."""
+        return self.latent_group == len(self.group_names)
+
     @property
     def shifted(self) -> bool:
-        """Whether the last latent is the origin's shift."""
-        return self.recipe.noise == "scaled"
+        """Whether any latent has the noise's precision, as the origin's shift does."""
+        return bool(self.noise_latents.any())
 
     def by_latent(self, of_groups: np.ndarray, of_noise: np.ndarray) -> np.ndarray:
         """(..., latents), from values for the latent precisions and for the noise precision."""
         return np.concatenate([of_groups, of_noise[..., :1]], axis=-1)[..., self.latent_group]
 
     @cached_property
-    def feature_names(self) -> tuple[str, ...]:
-        """One name for each weight in a set."""
-        inflow = ["corner_inflow"] * (self.shifted and bool(self._throats))
-        return (*map(name_of, self.recipe.features), *self._throats, *inflow)
-
-    @cached_property
-    def latent_names(self) -> tuple[str, ...]:
-        """One name for each latent variable of a sample."""
-        cells = (f"cell_{k}" for k in range(len(self.partition)))
-        return (*cells, *self._throats, *["origin_shift"] * self.shifted)
-
-    @cached_property
     def weight_set(self) -> np.ndarray:
         """(latents,): which set of weights encodes each latent."""
-        index = np.arange(len(self.latent_names))
-        return index * (index < len(self.partition)) * (self.recipe.weights == "per_cell")
-
-    @cached_property
-    def latent_group(self) -> np.ndarray:
-        """(latents,): the precision of each latent's residual. The shift's is the noise's."""
-        cells = np.arange(len(self.partition)) * (self.recipe.latent_precision == "per_cell")
-        others = [0] * len(self._throats) + [bool(self._throats)] * self.shifted
-        return np.append(cells, cells[-1] + 1 + np.array(others, int))
+        sets = np.zeros(len(self.latent_names), int)
+        if self.recipe.weights == "per_cell":
+            sets[self.cells] = np.arange(len(self.partition))
+        return sets
 
     @cached_property
     def site_shapes(self) -> dict[str, tuple[int, ...]]:
@@ -146,42 +184,50 @@ class Layout:
         return {
             "weight_precision": weights[1:] if self.recipe.weight_precision == "tied" else weights,
             "weights": weights,
-            "latent_precision": (int(self.latent_group.max()) + 1 - self.shifted,),
+            "latent_precision": (len(self.group_names),),
             "noise_precision": (points if self.recipe.noise == "per_point" else 1,),
         }
 
-    @property
-    def _throats(self) -> tuple[str, ...]:
-        return tuple(f"throat_{name}" for name in self.recipe.throat_features)
+    def _precisions(self, block: Block) -> tuple[str, ...]:
+        """The name of each latent's precision."""
+        if block.name == CELLS and self.recipe.latent_precision == "per_cell":
+            return block.latents
+        return (block.name,) * len(block.latents)
+
+    def _slices(self, sizes: list[int]) -> dict[str, slice]:
+        spans = pairwise(accumulate(sizes, initial=0))
+        return {block.name: slice(*span) for block, span in zip(self.blocks, spans, strict=True)}
 
     def _assemble(self, media: Sequence[Medium], flows: np.ndarray, raw: np.ndarray) -> Inputs:
-        recipe, (count, cells, features) = self.recipe, raw.shape
-        coarse = self._coarse_model(media, flows)
-        design = np.zeros((count, len(self.latent_names), len(self.feature_names)))
-        design[:, :cells, :features] = (
-            np.nan_to_num(raw.clip(*self.bounds) - self.centre) / self.spread
-        )
-        throats = np.arange(len(self._throats))
-        design[:, cells + throats, features + throats] = 1
+        problem = Problem(media, flows, self.partition, self.shape, self.setup)
+        coarse, samples = build_coarse(problem, self.recipe), range(len(media))
+        design = np.zeros((len(media), len(self.latent_names), len(self.feature_names)))
         offset = np.zeros(design.shape[:2])
-        offset[:, :cells] = self.level
-        if recipe.baseline:
-            offset[:, :cells] += [coarse.baseline(sample) for sample in range(count)]
-        if recipe.noise == "per_point":
-            return Inputs(coarse, design, offset, np.ones((count, 1)))
-        if isinstance(coarse, Network) and self._throats:
-            design[:, -1, -1] = [coarse.corner_inflow(sample) for sample in range(count)]
-        scale = np.array([coarse.error_scale(sample) for sample in range(count)])
-        shifted = OriginShift(coarse, np.array([coarse.shift_scale(k) for k in range(count)]))
-        return Inputs(shifted, design, offset, scale[:, 1:])
+        for block in self.blocks:
+            rows, columns = self.latent_slices[block.name], self.feature_slices[block.name]
+            if block.name == CELLS:
+                scaled = np.nan_to_num(raw.clip(*self.bounds) - self.centre) / self.spread
+                design[:, rows, columns], offset[:, rows] = scaled, self.level
+                if self.recipe.baseline:
+                    offset[:, rows] += [coarse.baseline(sample) for sample in samples]
+            else:
+                _fill(design[:, rows, columns], [coarse.design(block, n) for n in samples], block)
+                _fill(offset[:, rows], [coarse.offset(block, n) for n in samples], block)
+        if self.recipe.noise == "per_point":
+            if self.shifted:
+                raise InputError("a block with the noise's precision needs noise = 'scaled'")
+            return Inputs(coarse, design, offset, np.ones((len(media), 1)))
+        scale = np.array([coarse.error_scale(sample) for sample in samples])
+        return Inputs(coarse, design, offset, scale[:, 1:])
 
-    def _coarse_model(self, media: Sequence[Medium], flows: np.ndarray) -> CoarseModel:
-        recipe, common = self.recipe, (media, flows, self.partition, self.shape)
-        if isinstance(recipe.coarse, type):
-            return recipe.coarse(*common)
-        if recipe.coarse == "network":
-            return Network(*common, features=tuple(recipe.throat_features))
-        return Darcy(*common, num_elements=recipe.num_elements)
+
+def _fill(target: np.ndarray, values: list[np.ndarray], block: Block) -> None:
+    if np.shape(values) != target.shape or not np.isfinite(values).all():
+        raise InputError(
+            f"the block {block.name!r} needs finite values of shape {target.shape[1:]}, and got "
+            f"{np.shape(values)[1:]}; check `design` and `offset`"
+        )
+    target[:] = values
 
 
 def uniform_corrections(inputs: Inputs) -> np.ndarray:

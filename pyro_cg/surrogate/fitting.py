@@ -22,10 +22,11 @@ from pyro_cg.media.flows import DEFAULT_FLOW, FlowLike
 from pyro_cg.media.partition import Partition
 from pyro_cg.model.generative import Model
 from pyro_cg.model.layout import Layout
-from pyro_cg.model.recipe import Recipe, as_recipe
+from pyro_cg.model.recipe import Recipe
 from pyro_cg.surrogate.familiarity import describe
 from pyro_cg.surrogate.posterior import Posterior
 from pyro_cg.surrogate.recentring import recentred
+from pyro_cg.surrogate.recipes import as_recipe
 from pyro_cg.surrogate.surrogate import Surrogate
 from pyro_cg.threads import single_threaded
 
@@ -123,7 +124,7 @@ def _surrogate(
     return Surrogate(
         layout,
         posterior,
-        noise_correlation(model, latent) if layout.shifted else np.ones((1, 1)),
+        noise_correlation(model, latent) if layout.recipe.noise == "scaled" else np.ones((1, 1)),
         np.array([seen.min(axis=0), seen.max(axis=0)]),
         {"num_samples": len(model.inputs), "power": model.power, **record},
     )

@@ -94,7 +94,7 @@ class Predictive:
 
     def _solve(self, latent: np.ndarray) -> np.ndarray:
         if (floor := self._layout.floor) is not None:
-            cells = latent[:, : len(floor)]
+            cells = latent[:, self._layout.cells]
             np.maximum(cells, np.median(cells, axis=1, keepdims=True) + floor, out=cells)
         nodal = self._inputs.coarse.solve(torch.from_numpy(latent[:, None]), self._samples)
         return nodal[:, 0, : self._matrix.shape[1]].detach().numpy()

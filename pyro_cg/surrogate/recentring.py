@@ -24,7 +24,7 @@ def recentred(model: Model, posterior: Posterior, latent_mean: np.ndarray) -> La
     if not layout.recipe.recentre or model.inputs.coarse.nearly_linear:
         return layout
     if layout.recipe.latent_precision == "per_cell":
-        cells = latent_mean[:, : len(layout.partition)]
+        cells = latent_mean[:, layout.cells]
         lowest = (cells - np.median(cells, axis=1, keepdims=True)).min(axis=0)
         layout = replace(layout, floor=np.minimum(lowest, 0) - _BEYOND_TRAINING)
     with single_threaded():

@@ -4,7 +4,7 @@ import torch
 
 import pyro_cg as cg
 from pyro_cg.coarse.darcy import Darcy
-from pyro_cg.model.recipe import RECIPES
+from pyro_cg.surrogate.recipes import RECIPES
 
 
 @pytest.mark.parametrize("name", RECIPES)
