@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from pyro_cg.data.reading import DataLike, read_samples
-from pyro_cg.data.sample import flows_and_pressures
+from pyro_cg.data.cases import read_cases
+from pyro_cg.data.reading import DataLike
 from pyro_cg.media.flows import DEFAULT_FLOW, FlowLike
 
 if TYPE_CHECKING:
@@ -24,8 +24,8 @@ def predict_held_out(
     progress: bool = False,
 ) -> xr.Dataset:
     """`surrogate.predict` for simulated samples, with their `truth` beside it."""
-    samples = read_samples(data, flow=flow)
-    flows, truth = flows_and_pressures(samples, flow, seed, surrogate.layout.shape)
+    layout = surrogate.layout
+    samples, flows, truth = read_cases(data, flow, seed, shape=layout.shape, setup=layout.setup)
     prediction = surrogate.predict(
         samples, flows, num_draws=num_draws, seed=seed, progress=progress
     )

@@ -14,7 +14,8 @@ from pyro_cg.analysis.figures import comparison_figure, prediction_figure
 from pyro_cg.analysis.metrics import predict_held_out, scores
 from pyro_cg.analysis.plots.canvas import grid
 from pyro_cg.atomic import PathLike, check_destination, write_text
-from pyro_cg.data.reading import DataLike, read_samples
+from pyro_cg.data.cases import read_cases
+from pyro_cg.data.reading import DataLike
 from pyro_cg.errors import ExtrapolationWarning
 from pyro_cg.media.flows import DEFAULT_FLOW, FlowLike
 from pyro_cg.surrogate.surrogate import Surrogate
@@ -52,7 +53,8 @@ def report(
     progress: bool = False,
 ) -> Path:
     """Write the page, scoring the model on `data`, which it should not have been trained on."""
-    target, samples = check_destination(path), read_samples(data, flow=flow)
+    target, layout = check_destination(path), surrogate.layout
+    samples, flow, _ = read_cases(data, flow, seed, shape=layout.shape, setup=layout.setup)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ExtrapolationWarning)
         held_out = predict_held_out(surrogate, samples, flow, seed=seed, progress=progress)

@@ -1,6 +1,7 @@
 """A network of conductors whose log conductances are linear in the latents."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -51,6 +52,27 @@ class Conductors:
         _add_sensitivities(self.graph.links, flux, self.cell, self.design, jacobian)
         factor.solve_in_place(jacobian)
         return pressure
+
+    @cached_property
+    def theoretical_pressure(self) -> np.ndarray:
+        """(nodes,): with no correction. Error scales rest on it, so that they are not latent."""
+        return self.graph.factorise(self.theory).solve(self.load)
+
+    @cached_property
+    def typical_drop(self) -> float:
+        """Over one throat."""
+        return float(np.sqrt(self.roughness).mean())
+
+    @cached_property
+    def roughness(self) -> np.ndarray:
+        """(nodes,): the mean squared drop over the throats in and around each node."""
+        links, count = self.graph.links, len(self.load)
+        values = self.graph.drops(self.theoretical_pressure) ** 2
+        degree = np.bincount(links.ravel(), minlength=count)
+        for _ in range(2):
+            mean = np.bincount(links.ravel(), values.repeat(2), count) / degree
+            values = (mean[links[:, 0]] + mean[links[:, 1]]) / 2
+        return mean
 
     def _conductance(self, latent: Tensor) -> Tensor:
         coefficients = latent[:, latent.shape[1] - self.design.shape[1] :]

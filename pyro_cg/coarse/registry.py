@@ -1,17 +1,27 @@
 """The coarse models by name: the one place that knows which of them suits what."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from pyro_cg.coarse.base import Block, CoarseModel, Problem
 from pyro_cg.coarse.darcy import Darcy
+from pyro_cg.coarse.image_permeameter import ImagePermeameter
+from pyro_cg.coarse.image_walls import ImageWalls
 from pyro_cg.coarse.network import Network
 from pyro_cg.coarse.shift import SHIFT, OriginShift
 from pyro_cg.errors import InputError
+from pyro_cg.media import DiskPack, Medium
 from pyro_cg.media.partition import Partition
+from pyro_cg.media.setups import Setup, Walls
 from pyro_cg.spelling import check_name
 
 DEFAULT_COARSE = "darcy"
-_KINDS: dict[str, type[CoarseModel]] = {"darcy": Darcy, "network": Network}
+_KINDS: dict[str, type[CoarseModel]] = {
+    "darcy": Darcy,
+    "network": Network,
+    "image_network": ImageWalls,
+    "permeameter_network": ImagePermeameter,
+}
 
 
 def coarse_kind(coarse: str | type[CoarseModel]) -> type[CoarseModel]:
@@ -19,6 +29,24 @@ def coarse_kind(coarse: str | type[CoarseModel]) -> type[CoarseModel]:
     if isinstance(coarse, type) and issubclass(coarse, CoarseModel):
         return coarse
     return _KINDS[check_name(coarse, _KINDS, "coarse model")]  # type: ignore[arg-type]
+
+
+def suited_recipe(recipe: Any, media: Sequence[Medium], setup: Setup) -> Any:
+    """The recipe with the network that these media need. What is not offered is refused here."""
+    if not isinstance(recipe.coarse, str):
+        return recipe
+    walls = isinstance(setup, Walls)
+    if walls == (recipe.coarse == "permeameter_network") and recipe.coarse != "network":
+        raise InputError(
+            f"{recipe.coarse} is not offered for the {setup.name}; use --model network"
+        )
+    if recipe.coarse != "network" or (walls and all(isinstance(m, DiskPack) for m in media)):
+        return recipe
+    coarse = "image_network" if walls else "permeameter_network"
+    every = tuple(recipe.throat_features) == Network.throat_features
+    changes = {"coarse": coarse, "throat_features": ("all",) if every else recipe.throat_features}
+    default_cells = recipe.cells == type(recipe)().cells
+    return recipe.replace(**changes, **({"cells": 1} if default_cells and not walls else {}))
 
 
 def declared_blocks(recipe: Any, partition: Partition) -> tuple[Block, ...]:

@@ -12,8 +12,8 @@ import torch
 from pyro.ops.provenance import get_provenance, track_provenance
 from torch import Tensor
 
-from pyro_cg.data.reading import DataLike, read_samples
-from pyro_cg.data.sample import flows_and_pressures
+from pyro_cg.data.cases import read_cases
+from pyro_cg.data.reading import DataLike
 from pyro_cg.errors import InputError
 from pyro_cg.media.flows import DEFAULT_FLOW, FlowLike
 from pyro_cg.model.decoder import interpolate
@@ -141,12 +141,11 @@ class Model:
 
     def on(self, data: DataLike, flow: FlowLike = DEFAULT_FLOW, *, seed: int = 0) -> "Model":
         """The same model, with the same global sites, on other samples."""
-        samples = read_samples(data, flow=flow)
-        flows, pressure = flows_and_pressures(samples, flow, seed, self.layout.shape)
-        inputs = self.layout.inputs([sample.medium for sample in samples], flows)
-        return replace(
-            self, inputs=replace(inputs, pressure=pressure.reshape(len(flows), -1)[:, 1:])
-        )
+        layout = self.layout
+        cases = read_cases(data, flow, seed, shape=layout.shape, setup=layout.setup)
+        observed = cases.pressure.reshape(len(cases.flows), -1)[:, 1:]
+        inputs = replace(layout.inputs(cases.media, cases.flows), pressure=observed)
+        return replace(self, inputs=inputs)
 
     @property
     def observed(self) -> np.ndarray:

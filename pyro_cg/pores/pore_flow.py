@@ -23,20 +23,27 @@ class PoreFlow:
         self.unit_loads = _unit_loads(self.geometry)
 
     def log_permeability(self, conductance: np.ndarray, factor: Factor) -> np.ndarray:
-        """Squared mean velocity over dissipation in each cell, under the two uniform flows."""
-        area = self.partition.sizes.prod(axis=1)
-        drops = self.graph.drops(factor.solve(self.unit_loads[:, :2])).T
-        fluxes, spans = conductance * drops, self.graph.drops(self.geometry.centroids).T
-        carried = np.sum(
-            [np.bincount(self.cell, q * span, len(area)) ** 2 for q in fluxes for span in spans],
-            axis=0,
-        )
-        lost = np.bincount(self.cell, (fluxes * drops).sum(axis=0), len(area)) * area
-        # A cell with no throat of its own takes the whole pack's value.
-        known = (lost > 0) & (carried > 0)
-        return np.log(
-            np.where(known, carried / np.maximum(lost, 1e-300), carried.sum() / lost.sum())
-        )
+        """Of each cell, under the two uniform flows."""
+        drops = self.graph.drops(factor.solve(self.unit_loads[:, :2]))
+        spans = self.graph.drops(self.geometry.centroids)
+        return cell_permeability(self.partition, self.cell, conductance, drops, spans)
+
+
+def cell_permeability(
+    partition: Partition,
+    cell: np.ndarray,
+    conductance: np.ndarray,
+    drops: np.ndarray,
+    spans: np.ndarray,
+) -> np.ndarray:
+    """The log of squared mean velocity over dissipation, from the links' drops and spans (n, 2)."""
+    area, fluxes = partition.sizes.prod(axis=1), conductance * drops.T
+    moments = [np.bincount(cell, flux * span, len(area)) for flux in fluxes for span in spans.T]
+    carried = np.square(moments).sum(axis=0)
+    lost = np.bincount(cell, (fluxes * drops.T).sum(axis=0), len(area)) * area
+    # A cell with no throat of its own takes the whole medium's value.
+    known = (lost > 0) & (carried > 0)
+    return np.log(np.where(known, carried / np.maximum(lost, 1e-300), carried.sum() / lost.sum()))
 
 
 def _unit_loads(geometry: PoreGeometry) -> np.ndarray:

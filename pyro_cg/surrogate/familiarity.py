@@ -7,7 +7,7 @@ import numpy as np
 
 from pyro_cg.errors import ExtrapolationWarning
 from pyro_cg.features.morphology import WHOLE, Morphology
-from pyro_cg.media import Medium
+from pyro_cg.media import DiskPack, Medium, PoreImage
 from pyro_cg.media.flows import mean_speed
 
 _NAMES = ("solid-to-fluid ratio", "grain radius", "flow speed")
@@ -16,10 +16,17 @@ _MARGINS = np.array([1.8, 1.5, 3.0])  # the factors beyond the training range th
 
 def describe(media: Sequence[Medium], flows: np.ndarray) -> np.ndarray:
     """(sample, 3): the quantities of `_NAMES`."""
-    measures = [Morphology(medium, WHOLE) for medium in media]
-    pores, interface = np.array([(m.pore_fraction[0], m.interface[0]) for m in measures]).T
+    pores, interface = np.array([_fractions(medium) for medium in media]).T
     ratio, radius = (1 - pores) / pores, 2 * (1 - pores) / np.maximum(interface, 1e-12)
     return np.column_stack([ratio, radius, mean_speed(flows)])
+
+
+def _fractions(medium: Medium) -> tuple[float, float]:
+    """Of pore, and of interface. The permeameter's model does not depend on a medium's size."""
+    if not isinstance(medium, DiskPack | PoreImage):
+        return 0.5, 1.0
+    measures = Morphology(medium, WHOLE)
+    return measures.pore_fraction[0], measures.interface[0]
 
 
 def warn_if_far(

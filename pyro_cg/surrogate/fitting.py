@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from pyro_cg.data.reading import DataLike, read_samples
-from pyro_cg.data.sample import flows_and_pressures
+from pyro_cg.coarse.registry import suited_recipe
+from pyro_cg.data.cases import read_cases
+from pyro_cg.data.reading import DataLike
 from pyro_cg.errors import InputError
-from pyro_cg.formats.files import naming
 from pyro_cg.infer.conjugate import Encoder
 from pyro_cg.infer.draws import Inference, posterior_draws
 from pyro_cg.infer.guide import Guide
 from pyro_cg.infer.refine import refine as refine_cells
 from pyro_cg.infer.state import State
 from pyro_cg.infer.train import Training, latent_draws, noise_correlation, temper, train
-from pyro_cg.media import DiskPack
 from pyro_cg.media.flows import DEFAULT_FLOW, FlowLike
 from pyro_cg.media.partition import Partition
 from pyro_cg.model.generative import Model
@@ -141,20 +140,21 @@ def _prepare(
 ) -> tuple[Model, State | None]:
     if splits < 0 or seed < 0:
         raise InputError("the number of splits and the seed cannot be negative")
-    samples = read_samples(data, first=first, flow=flow)
-    if len(samples) < 2:
-        raise InputError(
-            f"{samples[0].name}: 1 sample is too few; a fit needs at least 2, so simulate more"
-        )
-    flows, pressure = flows_and_pressures(samples, flow, seed)
-    for sample, field in zip(samples, pressure, strict=True):
-        with naming(sample.name):
-            if recipe.coarse == "network" and not isinstance(sample.medium, DiskPack):
-                raise InputError("the network model needs disks; for an image use --model darcy")
-            if not field.any():
-                raise InputError("its pressure is zero everywhere; remove the sample")
-    media, partition = [sample.medium for sample in samples], Partition.uniform(recipe.cells)
-    return temper(
-        Model(*Layout.for_training(recipe, partition, media, flows, pressure, progress=progress)),
-        seed=seed,
+    cases = read_cases(data, flow, seed, first=first)
+    if len(cases.samples) < 2:
+        name = cases.samples[0].name
+        raise InputError(f"{name}: 1 sample is too few; a fit needs at least 2, so simulate more")
+    for sample, field in zip(cases.samples, cases.pressure, strict=True):
+        if not field.any():
+            raise InputError(f"{sample.name}: its pressure is zero everywhere; remove the sample")
+    recipe = suited_recipe(recipe, cases.media, cases.setup)
+    prepared = Layout.for_training(
+        recipe,
+        Partition.uniform(recipe.cells),
+        cases.media,
+        cases.flows,
+        cases.pressure,
+        setup=cases.setup,
+        progress=progress,
     )
+    return temper(Model(prepared.layout, prepared.inputs), seed=seed)

@@ -1,0 +1,94 @@
+"""The pore network of an image between the walls.
+
+Each opening in a wall is a node of its own, behind the half throat that leads to its pore. Flow
+that is forced into a pocket must leave through that, so the network carries the pocket's spike.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from pyro_cg.coarse.graphs import Conductors
+from pyro_cg.coarse.wall_network import WallNetwork, Wiring
+from pyro_cg.media import DiskPack, Medium, PoreImage
+from pyro_cg.media.conversion import between_walls
+from pyro_cg.media.flows import grid_axes, unit_velocities
+from pyro_cg.pores.images import features as throat_features
+from pyro_cg.pores.images.fragments import Basins
+from pyro_cg.pores.images.interpolation import Spots, through_solid
+from pyro_cg.pores.images.network import ImageNetwork, whole_network
+from pyro_cg.pores.laplacian import Laplacian
+
+_PIXELS = 1024  # of a pack of disks, which a model of images takes as its picture
+
+
+class ImageWalls(WallNetwork):
+    """For square images."""
+
+    throat_features = throat_features.IMAGE_FEATURES
+
+    def wire(self, medium: Medium, flow: np.ndarray, features: Sequence[str]) -> Wiring:
+        image = between_walls(medium)
+        solid = (
+            PoreImage(image.rasterise(_PIXELS)) if isinstance(image, DiskPack) else image
+        ).solid
+        network, basins = whole_network(solid, sealed=True)
+        side, ends, count = len(solid), network.ends, len(network.volume)
+        opening = ends[:, 1] < 0
+        links = np.column_stack(
+            [ends[:, 0], np.where(opening, count - 1 + np.cumsum(opening), ends[:, 1])]
+        )
+        cell = np.full(solid.shape, -1)
+        cell[~solid] = np.arange(len(basins.uphill))
+        centres = network.centre[:, [2, 0]] / side
+        unit_loads = _unit_loads(network, links, np.where(solid, -1, basins.basin[cell]))
+        conductors = Conductors(
+            Laplacian(links, count + opening.sum()),
+            network.theory / side**2,
+            self.partition.locate(*centres.T),
+            throat_features.design(network, features),
+            unit_loads @ flow,
+        )
+        places = np.vstack([network.peak[:, [2, 0]] / side, centres[opening]])
+        interpolation = _interpolation(network, basins, links, cell, self.shape)
+        return Wiring(conductors, interpolation, places, unit_loads)
+
+
+def _unit_loads(network: ImageNetwork, links: np.ndarray, pore: np.ndarray) -> np.ndarray:
+    """The flux (nodes, 3) of each unit flow. A wall's whole flux passes through its open part."""
+    side, loads = len(pore), np.zeros((links.max() + 1, 3))
+    throat_of = {tuple(pair): k for k, pair in enumerate(network.ends.tolist())}
+    for face, axis, level in ((0, 1, 0), (1, 1, 1), (4, 0, 0), (5, 0, 1)):
+        wall = pore.take(-level, axis=1 - axis)
+        along = np.flatnonzero(wall >= 0)
+        starts = np.maximum.accumulate(np.where(np.diff(along, prepend=-2) > 1, along, 0))
+        points = np.full((2, len(along)), float(level))
+        points[1 - axis] = (along + 0.5) / side
+        velocity = unit_velocities(*points)
+        keys = zip(wall[along].tolist(), (-1 - face - 6 * starts).tolist(), strict=True)
+        nodes = links[[throat_of[key] for key in keys], 1]
+        normal = velocity[:, axis] / np.maximum(velocity[:, axis].sum(axis=0), 1e-300)
+        np.add.at(loads, nodes, (1 - 2 * level) * normal * [1, 1, 0.5])
+        # A sliding wall also drags fluid through the throats that end on it, as in Couette flow.
+        for k in np.flatnonzero((np.diff(along) == 1) & (np.diff(wall[along]) != 0)):
+            behind, ahead = wall[along[k : k + 2]].tolist()
+            width = np.sqrt(10 * network.profile[throat_of[min(behind, ahead), max(behind, ahead)]])
+            loads[[behind, ahead]] += np.outer([-1, 1], velocity[k, 1 - axis] * width / side / 2)
+    return loads
+
+
+def _interpolation(
+    network: ImageNetwork,
+    basins: Basins,
+    links: np.ndarray,
+    cell: np.ndarray,
+    shape: tuple[int, int],
+) -> sparse.csr_array:
+    spots = Spots.of(network, np.arange(len(network.volume)), np.arange(len(links)), links[:, 1])
+    pixels = (np.minimum(axis * len(cell), len(cell) - 1).astype(int) for axis in grid_axes(shape))
+    from_cells = through_solid(cell, *(v.ravel() for v in np.meshgrid(*pixels, indexing="ij")))
+    used = np.unique(from_cells.indices)
+    parts = spots.weights(basins.lattice.position[used], basins.basin[used], basins.height[used])
+    from_spots = sparse.vstack([weights for _, weights in parts])
+    return sparse.csr_array(from_cells[:, used] @ (from_spots @ spots.from_nodes))

@@ -1,0 +1,60 @@
+"""All that the cheap models say of one image in the permeameter, before anything is learnt."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pyro_cg.pores.images.flow import Circuit, UnitDrop, circuit_along, clusters
+from pyro_cg.pores.images.fragments import Basins
+from pyro_cg.pores.images.network import QUANTITIES, ImageNetwork, whole_network
+from pyro_cg.pores.images.voxel_flow import BOUND_FEATURES, voxel_bounds
+
+#: The numbers by which a flow is like or unlike another: means over where the pressure falls.
+SIGNATURE = (*BOUND_FEATURES[:5], *QUANTITIES)
+
+
+class Reading(NamedTuple):
+    """One direction. Lengths are in voxels, and the pressure drop is 1."""
+
+    circuit: Circuit
+    bound: float  #: the lower bound on the flow rate
+    features: np.ndarray  #: `BOUND_FEATURES`
+    concentration: float  #: Σ share² of the throats' dissipation: 1 / how many of them matter
+    signature: np.ndarray  #: `SIGNATURE`
+
+    @property
+    def scatter(self) -> float:
+        """What each throat's own error does to log k, up to a factor: it grows with the excess."""
+        return float(self.features[0] * np.sqrt(self.concentration))
+
+
+class Survey(NamedTuple):
+    """An image's network, and a reading for each direction that has a path."""
+
+    network: ImageNetwork
+    basins: Basins
+    readings: dict[int, Reading]
+
+
+def survey(solid: np.ndarray, directions: Sequence[int], *, sealed: bool) -> Survey:
+    """Of a whole image at once."""
+    network, basins = whole_network(solid, sealed=sealed)
+    cluster, flows = clusters(network), {}
+    guess = np.full((len(network.volume), 3), np.nan)
+    for direction in directions:
+        circuit = circuit_along(network, direction, cluster)
+        if len(circuit.links):
+            flow = UnitDrop(circuit, network.theory[circuit.throats], network.dimensions)
+            guess[circuit.node >= 0, network.axis(direction)] = flow.pressure[2:]
+            flows[direction] = circuit, flow.power / flow.power.sum()
+    readings = {}
+    bounds = voxel_bounds(basins, network.shape, guess) if flows else None
+    for direction, (circuit, shares) in flows.items():
+        assert bounds is not None
+        bound, features = (values[network.axis(direction)] for values in bounds)
+        halves = shares[:, None] * network.split[circuit.throats]
+        means = np.einsum("th,thq->q", halves, network.quantities[circuit.throats])
+        signature = np.append(features[:5], means)
+        readings[direction] = Reading(circuit, float(bound), features, shares @ shares, signature)
+    return Survey(network, basins, readings)
