@@ -32,6 +32,7 @@ from pyro_cg.pores.laplacian import Laplacian
 # The noise at the outlet, and the least at any other probe, as shares of the drop. The outlet
 # holds the permeability, of which the latents must explain all.
 _AT_OUTLET, _INSIDE = 2e-4, 0.02
+_OF_A_THROAT = 0.17  # what one throat's conductance is missed by, for the size of the noise
 _LARGEST_LEVEL = 30.0
 
 
@@ -111,8 +112,8 @@ class ImagePermeameter(CoarseModel):
         case = self.cases[sample]
         share = case.conductors.theoretical_pressure / case.conductors.theoretical_pressure[INLET]
         spread = np.maximum(case.interpolation @ share**2 - (case.interpolation @ share) ** 2, 0)
-        scale = np.sqrt(spread + _INSIDE**2 + 0.03 * case.reading.concentration)
-        scale[-1] = _AT_OUTLET / _INSIDE * np.sqrt(0.03)
+        scale = np.sqrt(spread + _INSIDE**2 + _OF_A_THROAT**2 * case.reading.concentration)
+        scale[-1] = _AT_OUTLET
         return case.drop * scale
 
     def log_permeability(self, latent: np.ndarray, sample: int) -> np.ndarray:

@@ -35,8 +35,12 @@ class Laplacian:
     def __init__(self, links: np.ndarray, num_nodes: int) -> None:
         self.links, self._nodes = links, np.arange(num_nodes)
         rows, columns = np.append(links[:, 0], self._nodes), np.append(links[:, 1], self._nodes)
-        self._matrix = sparse.csc_matrix((np.arange(1.0, len(rows) + 1), (rows, columns)))
-        self._source = self._matrix.data.astype(np.int64) - 1
+        # Parallel links share an entry.
+        keys, self._entry = np.unique(
+            columns.astype(np.int64) * num_nodes + rows, return_inverse=True
+        )
+        start = np.searchsorted(keys, num_nodes * np.arange(num_nodes + 1))
+        self._matrix = sparse.csc_matrix((np.ones(len(keys)), keys % num_nodes, start))
         self._solver: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -46,7 +50,7 @@ class Laplacian:
         """The ordering is found once, and kept."""
         diagonal = np.bincount(self.links.ravel(), conductance.repeat(2), len(self._nodes))
         diagonal[0] *= 2
-        self._matrix.data[:] = np.append(-conductance, diagonal)[self._source]
+        self._matrix.data[:] = np.bincount(self._entry, np.append(-conductance, diagonal))
         if self._solver is None:
             self._solver = qdldl.Solver(self._matrix, upper=True)
         else:
