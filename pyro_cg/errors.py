@@ -1,5 +1,7 @@
 """The exceptions and warnings that the package raises on purpose."""
 
+DIVERGED = "training diverged; start again with a lower learning rate"
+
 
 class InputError(ValueError):
     """A file, argument or setting cannot be used. The message gives the cause and the remedy."""
@@ -18,4 +20,8 @@ class ExtrapolationWarning(UserWarning):
 
 
 class ConvergenceWarning(UserWarning):
-    """Training reached its iteration limit before the ELBO levelled off."""
+    """Training, or a Stokes solve, reached its limit of iterations before it had converged."""
+
+
+class ResolutionWarning(UserWarning):
+    """An image is too coarse for the flow through it to be accurate."""

@@ -1,5 +1,6 @@
 """Draws and starting values, with the user's random state and parameter store left alone."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -7,11 +8,11 @@ from typing import Any
 
 import pyro
 import torch
-from pyro.infer import MCMC
+from pyro.infer import MCMC, Predictive
 from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 
-from pyro_cg.errors import InputError
+from pyro_cg.errors import DIVERGED, InputError, SolverError
 from pyro_cg.infer.train import train
 from pyro_cg.model.generative import Model
 
@@ -46,14 +47,43 @@ def posterior_draws(
 ) -> dict[str, Tensor]:
     """Draws (chain, draw, ...) of each latent site. Only a guide is asked for `num_draws`."""
     if isinstance(inference, MCMC):
-        return {site: v.detach() for site, v in inference.get_samples(group_by_chain=True).items()}
-    if isinstance(inference, Mapping):
-        return {site: torch.as_tensor(values).detach()[None] for site, values in inference.items()}
-    if not callable(inference):
-        raise InputError(
-            f"cannot draw from a {type(inference).__name__}; give a guide, MCMC or draws"
-        )
-    return draw_sites(inference, num_draws, seed)
+        draws = {site: v.detach() for site, v in inference.get_samples(group_by_chain=True).items()}
+    elif isinstance(inference, Mapping):
+        draws = _by_chain(model, inference)
+    elif callable(inference) and not isinstance(inference, Predictive):
+        draws = draw_sites(inference, num_draws, seed)
+    else:
+        kind = type(inference).__name__
+        raise InputError(f"cannot draw from a {kind}; give a guide, MCMC, or a dictionary of draws")
+    # Conditioned on its own draws of the pressure, a model would seem to predict them exactly.
+    draws = {site: draws[site] for site in draws if site not in ("pressure", "_RETURN")}
+    for site in ("weights", "latent_precision", "noise_precision", "log_permeability"):
+        if site not in draws:
+            raise InputError(f"the draws need the site {site!r}; they have {list(draws)}")
+        if not draws[site].isfinite().all():
+            raise SolverError(f"the draws of {site!r} are not finite: {DIVERGED}")
+    return draws
+
+
+def _by_chain(model: Model, given: Mapping[str, Any]) -> dict[str, Tensor]:
+    """Draws with one leading dimension, or with two, or a single one as a guide returns it."""
+    shapes = model.layout.site_shapes | {"log_permeability": model.inputs.offset.shape}
+    draws = {site: torch.as_tensor(values).detach() for site, values in given.items()}
+    leading = {}
+    for site in shapes.keys() & draws.keys():
+        if draws[site].shape[-len(shapes[site]) :] != shapes[site]:
+            raise InputError(f"the draws need the site {site!r}, of shape (draws, {shapes[site]})")
+        leading[site] = draws[site].shape[: -len(shapes[site])]
+    batch = leading.get("weights", ())
+    sizes = [size for size in batch if size > 1]
+    if len(sizes) > 2 or any(math.prod(other) != math.prod(batch) for other in leading.values()):
+        raise InputError("the sites differ in their numbers of draws; give (draw, ...) for each")
+    grid = (1, 1, *sizes)[-2:]
+    return {
+        site: values.reshape(*grid, *values.shape[len(leading.get(site, batch)) :])
+        for site, values in draws.items()
+        if site not in ("pressure", "_RETURN")
+    }
 
 
 def draw_sites(program: Callable[[], Any], num_draws: int, seed: int) -> dict[str, Tensor]:

@@ -1,6 +1,9 @@
 """The custom guide: closed-form factors for the conjugate sites, Gaussians for the latents."""
 
-import uuid
+import copy
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import pyro
@@ -8,17 +11,19 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyro_cg.errors import InputError
+from pyro_cg.errors import DIVERGED, InputError, SolverError
 from pyro_cg.infer import conjugate
 from pyro_cg.infer.elbo import elbo
 from pyro_cg.infer.gauss_newton import couple
 from pyro_cg.infer.likelihood import Likelihood
 from pyro_cg.infer.state import State, initial_state
+from pyro_cg.infer.stored import Entries
 from pyro_cg.infer.train import train
 from pyro_cg.model.generative import Gamma, Model
 from pyro_cg.threads import single_threaded
 
 _PRECISIONS = ("weight_precision", "latent_precision", "noise_precision")
+_LARGEST = {"latent_mean": 1e4, "latent_log_scale": 30.0, "latent_shear": 1e6}
 
 
 class Guide(torch.nn.Module):
@@ -28,13 +33,18 @@ class Guide(torch.nn.Module):
     `update_conjugate` sets. With `structured` the weights, and each sample's latents, have a full
     covariance, and latents follow shared weights; without, this is the paper's mean field. The
     default is the recipe's.
+
+    With a `name` it keeps its parameters and its conjugate factors in Pyro's parameter store, so
+    a saved store restores both into any guide of that name. So does `load_state_dict`.
     """
 
     weight_mean: Tensor
     weight_root: Tensor
     latent_gain: Tensor | None
 
-    def __init__(self, model: Model, *, structured: bool | None = None) -> None:
+    def __init__(
+        self, model: Model, *, structured: bool | None = None, name: str | None = None
+    ) -> None:
         super().__init__()
         if model.weight_prior is not None:
             raise InputError(
@@ -47,8 +57,7 @@ class Guide(torch.nn.Module):
         self.history, self.converged = np.empty(0), False
         self._encoder = conjugate.Encoder(model, structured=self.structured)
         self._likelihood, self._updates = Likelihood(model), 0
-        # Modules of one name would share their entries in Pyro's parameter store.
-        self._name = f"pyro_cg_guide_{uuid.uuid4().hex[:8]}"
+        self._entries, self._has_run = Entries(None), False
         count, size = model.inputs.offset.shape
         self.latent_mean = torch.nn.Parameter(torch.zeros(count, size, dtype=torch.float64))
         self.latent_log_scale = torch.nn.Parameter(torch.zeros(count, size, dtype=torch.float64))
@@ -57,10 +66,20 @@ class Guide(torch.nn.Module):
                 torch.zeros(count, size, size, dtype=torch.float64)
             )
         self._set_state(initial_state(model))
+        self._entries = Entries(name)
+        self._refresh()
+        self._publish()
 
     def forward(self, subsample_size: int | None = None, observe: bool = True) -> dict[str, Tensor]:
         """Sample every latent site. The arguments are the model's."""
-        pyro.module(self._name, self)
+        if not self._has_run and not self._entries.named:
+            self._entries.warn_of_orphans()
+        self._has_run = True
+        self._refresh()
+        if self._entries.key("latent_mean") not in pyro.get_param_store():
+            self._publish()
+        for part, parameter in self.named_parameters():
+            pyro.param(self._entries.key(part), parameter)
         plate, draws = self.model.plate, {}
         tied = self.model.layout.recipe.weight_precision == "tied"
         if tied:
@@ -89,9 +108,12 @@ class Guide(torch.nn.Module):
 
     def fit(self, *, max_sweeps: int = 300, seed: int = 0, progress: bool = False) -> "Guide":
         """Train by Gauss-Newton steps, from the current state, until the ELBO levels off."""
+        with divergence_named():
+            start = self.state
+            np.linalg.cholesky(start.latent_covariance)
         state, self.history, self.converged = train(
             self.model,
-            self.state,
+            start,
             structured=self.structured,
             max_sweeps=max_sweeps,
             seed=seed,
@@ -103,7 +125,7 @@ class Guide(torch.nn.Module):
     def update_conjugate(self) -> None:
         """Set each conjugate factor to its optimum. Call this between SVI steps."""
         self._updates += 1
-        with single_threaded():
+        with single_threaded(), divergence_named():
             state, encoder = self.state, self._encoder
             self._likelihood.redraw(self._updates)
             if encoder.coupled:
@@ -122,7 +144,7 @@ class Guide(torch.nn.Module):
 
     def elbo(self, *, num_draws: int = 64, seed: int = 0) -> float:
         """The full ELBO: in closed form, but for the coarse solve, which is averaged over draws."""
-        with single_threaded():
+        with single_threaded(), divergence_named():
             state = self.state
             squares = Likelihood(self.model, num_draws=max(num_draws, 2), seed=seed).squared_errors(
                 state
@@ -132,6 +154,7 @@ class Guide(torch.nn.Module):
     @property
     def state(self) -> State:
         """A copy of all variational parameters, as arrays."""
+        self._refresh()
         precisions = {site: Gamma(*self.get_buffer(site).numpy().copy()) for site in _PRECISIONS}
         root = self._latent_root(slice(None)).detach()
         return State(
@@ -143,7 +166,69 @@ class Guide(torch.nn.Module):
             **precisions,
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Pyro ties a weak reference to each parameter that it has seen, so fresh ones are saved."""
+        fresh = {k: torch.nn.Parameter(v.detach().clone()) for k, v in self.named_parameters()}
+        return vars(self) | {"_parameters": fresh, "_has_run": False}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._publish()
+
+    def __deepcopy__(self, memo: dict) -> "Guide":
+        """A guide of the same model that trains apart from this one, and so has no name."""
+        self._refresh()
+        twin = Guide.__new__(type(self))
+        memo |= {id(self): twin, id(self.model): self.model, id(self._encoder): self._encoder}
+        memo[id(self.model.inputs.coarse)] = self.model.inputs.coarse
+        twin.__setstate__(copy.deepcopy(self.__getstate__() | {"_entries": Entries(None)}, memo))
+        return twin
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *arguments: Any) -> None:
+        """The latents' gain exists only once training has coupled them to the weights."""
+        self._refresh(check=False)
+        self._make_room_for_gain(f"{prefix}latent_gain" in state)
+        super()._load_from_state_dict(state, prefix, *arguments)
+        self._publish()
+
+    def _make_room_for_gain(self, wanted: bool) -> None:
+        shape = self.model.inputs.design.shape
+        self.latent_gain = self.weight_mean.new_zeros(shape) if wanted else None
+
+    def _publish(self) -> None:
+        """An unnamed guide enters the store only once it runs, and with its parameters alone."""
+        if self._entries.named:
+            self._entries.clear()
+            self._entries.publish({name: buffer.clone() for name, buffer in self.named_buffers()})
+        if self._entries.named or self._has_run:
+            self._entries.publish(dict(self.named_parameters()))
+
+    def _refresh(self, *, check: bool = True) -> None:
+        """Take up a store that has been loaded since, and notice parameters that have run away."""
+        self._restore(self._entries.foreign())
+        for part, parameter in self.named_parameters():
+            if check and not parameter.detach().abs().max() < _LARGEST[part]:
+                raise SolverError(DIVERGED)
+
+    def _restore(self, tensors: Mapping[str, Tensor]) -> None:
+        if not tensors:
+            return
+        if "weight_mean" in tensors:
+            self._make_room_for_gain("latent_gain" in tensors)
+        own = dict(self.named_parameters()) | dict(self.named_buffers())
+        for part, tensor in tensors.items():
+            if part not in own or own[part].shape != tensor.shape:
+                raise InputError(
+                    f"the parameter store holds a guide named {self._entries.name!r} of another "
+                    "model or structure; give another name, or call pyro.clear_param_store()"
+                )
+            own[part].detach().copy_(tensor)
+        self._publish()
+
     def _set_conjugate(self, state: State) -> None:
+        factors = [np.ravel(getattr(state, site)) for site in (*_PRECISIONS, "weight_mean")]
+        if not np.isfinite(np.concatenate(factors)).all():
+            raise SolverError(DIVERGED)
         for site in _PRECISIONS:
             self.register_buffer(site, torch.from_numpy(np.array(getattr(state, site))))
         root = torch.from_numpy(np.linalg.cholesky(state.weight_covariance))
@@ -155,6 +240,7 @@ class Guide(torch.nn.Module):
         self.register_buffer(
             "weight_root", root if self.structured else root.diagonal(0, -2, -1).clone()
         )
+        self._publish()
 
     def _set_state(self, state: State) -> None:
         self._set_conjugate(state)
@@ -183,3 +269,12 @@ class Guide(torch.nn.Module):
 
     def _precision(self, site: str, event_dims: int) -> Tensor:
         return pyro.sample(site, dist.Gamma(*self.get_buffer(site)).to_event(event_dims))
+
+
+@contextmanager
+def divergence_named() -> Iterator[None]:
+    """The closed forms fail only on latents that SVI has thrown far away."""
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise SolverError(DIVERGED) from error
