@@ -15,10 +15,18 @@ from torch import Tensor
 from pyro_cg.analysis.arviz_versions import container
 from pyro_cg.errors import InputError
 from pyro_cg.infer.draws import Inference, posterior_draws, sample_sites, seeded
+from pyro_cg.infer.marginal import marginal_log_likelihood
 from pyro_cg.media.flows import grid_axes
 from pyro_cg.model.generative import Model
+from pyro_cg.spelling import check_name
 
 _BUDGET = 400e6  # bytes, for the groups that hold fields
+_LIKELIHOODS = {
+    "both": ["pressure", "whole_simulation"],
+    "point": ["pressure"],
+    "simulation": ["whole_simulation"],
+    "marginal": ["whole_simulation"],
+}
 
 
 def to_arviz(
@@ -31,6 +39,8 @@ def to_arviz(
 ) -> Any:
     """Export the posterior, prior, their predictives, log likelihood and observed data.
 
+    Fields are (sample, y, x). For ArviZ's own functions take `inference_data`.
+
     Args:
         inference: a trained guide, an `MCMC` run, or draws by site.
         num_draws: from a guide, and from the prior.
@@ -39,36 +49,87 @@ def to_arviz(
 
     The log likelihood is untempered. The pressure at the origin is zero, and has none.
     """
+    return container(_groups(model, inference, num_draws, thin, seed)[0])
+
+
+def inference_data(
+    model: Model,
+    inference: Inference,
+    *,
+    num_draws: int = 200,
+    thin: int | None = None,
+    log_likelihood: str = "both",
+    seed: int = 0,
+) -> Any:
+    """The export that ArviZ's own functions accept. The other arguments are `to_arviz`'s.
+
+    Fields have the dimensions `simulation` and `point`, without the origin; `x` and `y` are the
+    points' coordinates.
+
+    Args:
+        log_likelihood: "point" gives the variable `pressure`; "simulation" gives `whole_simulation`,
+            its sum over all of a simulation's points; "both" gives the two, and ArviZ then asks for
+            `var_name`. "marginal" gives the tempered one with each simulation's latents integrated
+            out, which suits `az.loo` best; it compares only between models of one `power`.
+    """
+    check_name(log_likelihood, _LIKELIHOODS, "kind of log likelihood")
+    groups, draws, whole = _groups(model, inference, num_draws, thin, seed)
+    groups = {name: _by_point(group) for name, group in groups.items()}
+    if log_likelihood == "marginal":
+        whole = marginal_log_likelihood(model, draws)
+    both = groups["log_likelihood"].assign(
+        whole_simulation=(("chain", "draw", "simulation"), whole)
+    )
+    groups["log_likelihood"] = both[_LIKELIHOODS[log_likelihood]]
+    for name in ("posterior", "prior"):
+        groups[name] = groups[name].assign_coords(latent_group=list(model.layout.group_names))
+    attributes = {"inference_library": "pyro", "tempering_power": model.power}
+    return container({name: group.assign_attrs(attributes) for name, group in groups.items()})
+
+
+def _by_point(group: xr.Dataset) -> xr.Dataset:
+    """ArviZ keeps the name `sample` for itself, and the origin's constants defeat its estimators."""
+    if "sample" in group.dims:
+        group = group.rename(sample="simulation")
+    if "x" not in group.dims:
+        return group
+    flat = group.stack(point=("y", "x"), create_index=False).isel(point=slice(1, None))
+    return flat.assign_coords(point=np.arange(flat.sizes["point"]))
+
+
+def _groups(
+    model: Model, inference: Inference, num_draws: int, thin: int | None, seed: int
+) -> tuple[dict[str, xr.Dataset], dict[str, Tensor], np.ndarray]:
+    """The groups, the posterior draws, and the log likelihood (chain, draw, sample)."""
     if thin is not None and thin < 1:
         raise InputError(f"thin is {thin}; give 1 or more")
     draws = posterior_draws(model, inference, num_draws, seed)
     chains, length = next(iter(draws.values())).shape[:2]
     thin = thin or _thinning(model, chains * length, num_draws)
-    groups = {}
     with seeded(seed), torch.no_grad():
-        runs = [
-            _run(model, {k: v[c, d] for k, v in draws.items()}, thin)
-            for c, d in np.ndindex(chains, length)
-        ]
-        for prefix, traces, count in (
-            ("posterior", runs, chains),
-            ("prior", [_run(model, {}, thin) for _ in range(num_draws)], 1),
-        ):
-            stacked = {key: np.stack([t.pop(key) for t in traces]) for key in list(traces[0])}
-            stacked = {key: v.reshape(count, -1, *v.shape[1:]) for key, v in stacked.items()}
-            groups[f"{prefix}_predictive"] = {"pressure": stacked.pop("pressure")}
-            if "log_likelihood" in stacked:
-                groups["log_likelihood"] = {"pressure": stacked.pop("log_likelihood")}
-            groups[prefix] = stacked
-    datasets = {
-        name: _dataset(model, values, thin, ("chain", "draw")) for name, values in groups.items()
+        given = ({k: v[c, d] for k, v in draws.items()} for c, d in np.ndindex(chains, length))
+        posterior = _stacked([_run(model, values, thin) for values in given], chains)
+        prior = _stacked([_run(model, {}, thin) for _ in range(num_draws)], 1)
+    whole = posterior.pop("whole_simulation")
+    arrays = {
+        "posterior_predictive": {"pressure": posterior.pop("pressure")},
+        "log_likelihood": {"pressure": posterior.pop("log_likelihood")},
+        "posterior": posterior,
+        "prior_predictive": {"pressure": prior.pop("pressure")},
+        "prior": prior,
     }
-    datasets["observed_data"] = _dataset(
-        model, {"pressure": _thinned(model, model.observed, thin)}, thin, ()
-    )
+    groups = {name: _dataset(model, v, thin, ("chain", "draw")) for name, v in arrays.items()}
+    observed = {"pressure": _thinned(model, model.observed, thin)}
+    groups["observed_data"] = _dataset(model, observed, thin, ())
     if isinstance(inference, MCMC):
-        datasets["sample_stats"] = _divergences(inference, chains, length)
-    return container(datasets)
+        groups["sample_stats"] = _divergences(inference, chains, length)
+    return groups, draws, whole
+
+
+def _stacked(runs: list[dict[str, np.ndarray]], chains: int) -> dict[str, np.ndarray]:
+    """(chain, draw, ...) for each key. The runs are emptied, so that memory holds one copy."""
+    stacked = {key: np.stack([run.pop(key) for run in runs]) for key in list(runs[0])}
+    return {key: v.reshape(chains, -1, *v.shape[1:]) for key, v in stacked.items()}
 
 
 def _thinning(model: Model, posterior: int, prior: int) -> int:
@@ -104,6 +165,9 @@ def _run(model: Model, given: Mapping[str, Tensor], thin: int) -> dict[str, np.n
         observed, mean = (_thinned(model, v, thin) for v in (model.observed, normal.loc.numpy()))
         scale = _thinned(model, normal.scale.numpy(), thin, (2 * np.pi) ** -0.5)  # a density of 1
         values["log_likelihood"] = norm.logpdf(observed, mean, scale)
+        values["whole_simulation"] = (
+            normal.log_prob(torch.from_numpy(model.observed)).sum(-1).numpy()
+        )
     return values
 
 
