@@ -12,7 +12,8 @@ __version__ = "0.2.0"
 keep_earlier_paths()
 
 _MODULES = {
-    "errors": "ConvergenceWarning ExtrapolationWarning InputError InputWarning SolverError",
+    "errors": "ConvergenceWarning ExtrapolationWarning InputError InputWarning ResolutionWarning "
+    "SolverError",
     "media": "DiskPack Packing PoreImage Scan",
     "media.setups": "Permeameter",
     "media.volumes": "RandomField RandomGrains RandomSpheres",
@@ -34,11 +35,13 @@ _MODULES = {
     "infer.draws": "starting_values",
     "infer.guide": "Guide",
     "surrogate.fitting": "build_model fit to_surrogate",
+    "surrogate.law": "shipped_model",
     "surrogate.surrogate": "Surrogate load",
     "analysis.compare": "compare_guides",
     "analysis.demo": "demo",
-    "analysis.export": "to_arviz",
+    "analysis.export": "inference_data to_arviz",
     "analysis.metrics": "evaluate predict_held_out",
+    "analysis.permeability.measuring": "permeability",
     "analysis.propagation": "propagate",
     "analysis.report": "report",
 }

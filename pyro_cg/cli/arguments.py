@@ -39,13 +39,17 @@ def build_parser() -> ArgumentParser:
         sub.add_argument("-q", "--quiet", action="store_true", help="no progress bars")
         return sub
 
-    sub = command("demo", "fit three models on bundled data, and compare them with Stokes")
+    sub = command("demo", "the permeability of a scan, and three surrogates, against Stokes")
     sub.add_argument("-o", "--output", default="demo-output", metavar="DIR")
+
+    _permeability(command("permeability", "the permeability of a scan or a pack, along each axis"))
 
     sub = command("simulate", "solve Stokes flow in random or given media; repeat it to resume")
     sub.add_argument("media", nargs="*", metavar="MEDIUM", help="disk lists or images")
     sub.add_argument("-o", "--output", required=True, metavar="DIR")
     _random_media(sub, required=False)
+    sub.add_argument("--setup", choices=("walls", "permeameter"), default="walls")
+    sub.add_argument("--sides", choices=("sealed", "slip"), help="of the permeameter (sealed)")
     sub.add_argument("--solver", choices=("embedded", "dolfinx"), default="embedded")
     sub.add_argument("--mesher", choices=("radial", "gmsh", "polygons"), default="radial")
     sub.add_argument(
@@ -67,7 +71,11 @@ def build_parser() -> ArgumentParser:
     sub = command("fit", "fit a surrogate to a folder of simulations")
     sub.add_argument("data", metavar="DIR")
     sub.add_argument("-o", "--output", required=True, metavar="MODEL")
-    sub.add_argument("--model", choices=("paper", "darcy", "network"), help="default: darcy")
+    sub.add_argument(
+        "--model",
+        choices=("paper", "darcy", "network"),
+        help="default: darcy; in the permeameter, network",
+    )
     sub.add_argument("--recipe", metavar="FILE.toml", help="the model's settings")
     sub.add_argument("--first", type=int, metavar="N", help="use the first N samples")
     sub.add_argument("--cells", type=int, metavar="K", help="K x K cells")
@@ -79,6 +87,7 @@ def build_parser() -> ArgumentParser:
     )
     _flow(sub)
     _own_files(sub)
+    _own_pressures(sub)
 
     sub = command("predict", "predict the pressure in new media, with error bars")
     sub.add_argument("model", metavar="MODEL")
@@ -103,6 +112,7 @@ def build_parser() -> ArgumentParser:
             sub.add_argument("--json", action="store_true", help="print the scores as JSON")
         _flow(sub)
         _own_files(sub)
+        _own_pressures(sub)
 
     sub = command("propagate", "the density of the pressure at a point, over a random medium")
     sub.add_argument("model", metavar="MODEL")
@@ -114,9 +124,35 @@ def build_parser() -> ArgumentParser:
     return parser
 
 
+def _permeability(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("media", nargs="+", metavar="MEDIUM", help="scans, folders of slices, or lists")
+    add("--direction", choices=("x", "y", "z", "all"), default="all")
+    add("--method", choices=("network", "stokes"), default="network")
+    add("--sides", choices=("sealed", "slip"), default="sealed")
+    add("--resolution", type=float, default=1.0, metavar="R", help="refine R times")
+    add("--solver", choices=("embedded", "dolfinx"), default="embedded", help="of Stokes, on disks")
+    add("--model", metavar="FILE", help="in place of the shipped posterior")
+    add("--calibrate", type=int, metavar="N", help="first learn from Stokes on N of its windows")
+    add("--block", type=int, metavar="B", help="the side of a large scan's blocks")
+    add(
+        "-o",
+        "--output",
+        action="append",
+        metavar="OUT",
+        help="fields: .vti, .nc, .npz, .png; network: .vtp; calibrated: .model; may be repeated",
+    )
+    add("--json", action="store_true", help="print a list, for each medium and direction")
+    _workers(parser)
+    _media_files(parser)
+
+
 def _random_media(parser: ArgumentParser, *, required: bool) -> None:
     parser.add_argument(
-        "--preset", required=required, metavar="P", help="case1, case2, tiled, small or blobs"
+        "--preset",
+        required=required,
+        metavar="P",
+        help="case1, case2, tiled, small, blobs; field, spheres, grains",
     )
     parser.add_argument(
         "-n", type=int, required=required, metavar="N", help="the number of random media"
@@ -146,14 +182,33 @@ def _flow(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, metavar="S")
 
 
+def _media_files(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("images").add_argument
+    add("--solid", metavar="V[,V...]", help="the solid: stored values, black, white or #rrggbb")
+    add("--threshold", metavar="T|otsu", help="of a grey image; --solid says which side is solid")
+    add("--crop", metavar="X0:X1,Y0:Y1[,Z0:Z1]", help="from 0, without the ends")
+    add("--slice", type=int, metavar="K", help="one slice of a volume, from 0")
+    add("--shape", metavar="NX,NY[,NZ]", help="of a raw file")
+    add("--dtype", metavar="TYPE", help="of a raw file (uint8); '>u2' is big-endian")
+    add("--voxel-size", metavar="5.345um", help="a voxel's side, or a list's unit of length")
+    add = parser.add_argument_group("lists of disks or spheres").add_argument
+    add("--box", metavar="X0,Y0[,Z0],X1,Y1[,Z1]", help="the window, in the list's own units")
+    add("--voxels", type=int, metavar="N", help="make an image, of N voxels on the longest side")
+    add("--columns", metavar="x,y,r", help="the columns' names, in place of a header")
+    add("--radius", type=float, metavar="R", help="one radius for all")
+    add("--periodic", action="store_true", default=None, help="the box is one period")
+
+
+def _own_pressures(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("other solvers' results").add_argument
+    add("--field", metavar="NAME", help="the column or array that holds the pressure")
+    add("--mask", metavar="NAME", help="one that is not zero in the solid")
+    add("--pressure-rows", choices=("up", "down"), help="row 0 of a .npy is y = 0 (up), or the top")
+
+
 def _own_files(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group("your own files")
-    group.add_argument(
-        "--solid", metavar="VALUE", help="an image's solid: a pixel value, black, white or R,G,B"
-    )
-    group.add_argument(
-        "--box", metavar="X0,Y0,X1,Y1", help="the square window of a disk list in other units"
-    )
+    _media_files(parser)
+    group = parser.add_argument_group("physical units, between the walls")
     group.add_argument(
         "--length", type=float, metavar="L", help="for physical units: the side of the square"
     )

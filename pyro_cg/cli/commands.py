@@ -9,6 +9,8 @@ from typing import Any
 
 import pyro_cg as cg
 from pyro_cg.atomic import check_destination
+from pyro_cg.cli.options import check_output, file_options
+from pyro_cg.cli.permeability import permeability as permeability
 from pyro_cg.errors import InputError
 
 
@@ -26,9 +28,16 @@ def simulate(args: Namespace) -> int:
         key: getattr(args, key)
         for key in ("solver", "mesher", "resolution", "grid", "store_velocity")
     }
+    from pyro_cg.media.setups import as_setup
+
+    setup = as_setup(args.setup, args.sides)
+    if args.preset and (given := [key for key, v in file_options(args).items() if v is not None]):
+        if set(given) - {"solid", "box"}:
+            raise InputError(f"--{given[-1].replace('_', '-')} is for files; a preset takes --set")
     result = cg.simulate(
-        _media(args) if args.media else _preset(args),
+        _media(args, setup) if args.media else _preset(args),
         args.output,
+        setup=setup,
         num_samples=args.n,
         seed=args.seed,
         settings=cg.StokesSettings(**settings),
@@ -47,9 +56,10 @@ def simulate(args: Namespace) -> int:
 
 
 def fit(args: Namespace) -> int:
-    _check_output(args.output, args.recipe)
+    check_output(args.output, args.recipe)
     samples = _samples(args, args.grid, args.first)
-    recipe = cg.read_recipe(args.recipe, args.model) if args.recipe else args.model or "darcy"
+    usual = "darcy" if samples[0].setup.name == "walls" else "network"
+    recipe = cg.read_recipe(args.recipe, args.model) if args.recipe else args.model or usual
     settings = {} if args.cells is None else {"cells": args.cells}
     surrogate = cg.fit(
         samples,
@@ -82,10 +92,12 @@ def fit(args: Namespace) -> int:
 def predict(args: Namespace) -> int:
     from pyro_cg.analysis.figures import check_prediction_path, save_prediction
 
-    _check_output(args.output, args.model, *args.media)
-    media = _media(args)
+    check_output(args.output, args.model, *args.media)
+    check_prediction_path(args.output, 1)
+    surrogate = cg.load(args.model)
+    media = _media(args, surrogate.layout.setup)
     check_prediction_path(args.output, len(media))
-    prediction = cg.load(args.model).predict(
+    prediction = surrogate.predict(
         media,
         args.flow,
         num_draws=args.draws,
@@ -114,7 +126,7 @@ def evaluate(args: Namespace) -> int:
 
 
 def report(args: Namespace) -> int:
-    _check_output(args.output, args.model)
+    check_output(args.output, args.model)
     surrogate = cg.load(args.model)
     samples, title = (
         _samples(args, surrogate.layout.shape[0]),
@@ -156,24 +168,16 @@ def propagate(args: Namespace) -> int:
     return 0
 
 
-def _check_output(output: str, *inputs: str | None) -> None:
-    target = check_destination(output).resolve()
-    for source in (Path(name).resolve() for name in inputs if name):
-        if source == target or (source == target.parent and target.suffix == ".npz"):
-            raise InputError(
-                f"{output}: would land among this command's inputs; choose another place"
-            )
-
-
-def _media(args: Namespace) -> list:
+def _media(args: Namespace, setup: Any) -> list:
     from pyro_cg.data.reading import read_media
 
-    return read_media(args.media, solid=args.solid, box=args.box)
+    return read_media(args.media, setup=setup, **file_options(args))
 
 
 def _samples(args: Namespace, grid: int, first: int | None = None) -> list:
-    options = {"flow": args.flow, "solid": args.solid, "box": args.box, "units": _units(args)}
-    return cg.read_samples(args.data, first=first, grid=grid, **options)
+    options = {key: getattr(args, key) for key in ("flow", "field", "mask", "pressure_rows")}
+    options |= file_options(args)
+    return cg.read_samples(args.data, first=first, grid=grid, units=_units(args), **options)
 
 
 def _units(args: Namespace) -> Any:

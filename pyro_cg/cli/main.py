@@ -32,14 +32,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (SolverError, MemoryError) as error:
         return _fail(str(error) or "out of memory", 1)
     except OSError as error:
-        where = getattr(args, "output", error.filename)
+        output = getattr(args, "output", None)
+        where = output if isinstance(output, str) else error.filename or "writing"
         return _fail(
             f"{where}: {error.strerror or error}; finished files are whole, so fix that and repeat",
             1,
         )
     except KeyboardInterrupt:
         return _fail(
-            "interrupted; finished files are whole, and `simulate` resumes if repeated", 130
+            "interrupted; finished files are whole, and finished samples and blocks are kept", 130
         )
     finally:
         log.removeHandler(handler)

@@ -5,13 +5,14 @@ Node 0, the origin, is pinned at zero.
 """
 
 import numpy as np
-from numba import njit
+
+from pyro_cg.compiled import kernel
 
 #: The stiffness of a square bilinear element, nodes in the order (0,0), (1,0), (0,1), (1,1).
 STIFFNESS = np.array([[4, -1, -1, -2], [-1, 4, -2, -1], [-1, -2, 4, -1], [-2, -1, -1, 4]]) / 6
 
 
-@njit(cache=True, fastmath={"contract"}, error_model="numpy")
+@kernel(fastmath={"contract"}, error_model="numpy")
 def factorise(permeability: np.ndarray, side: int) -> np.ndarray:
     """From permeability (side², batch): `factor[i, d]` is L[i + d, i], and `factor[i, 0]` 1 / D."""
     nodes, width, batch = (side + 1) ** 2, side + 3, permeability.shape[1]
@@ -42,7 +43,7 @@ def factorise(permeability: np.ndarray, side: int) -> np.ndarray:
     return factor
 
 
-@njit(cache=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def substitute(factor: np.ndarray, values: np.ndarray) -> None:
     """Turn loads (nodes, batch) into pressures, in place."""
     nodes, width, batch = factor.shape
@@ -65,7 +66,7 @@ def substitute(factor: np.ndarray, values: np.ndarray) -> None:
             values[i, b] = total[b]
 
 
-@njit(cache=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def cell_fluxes(
     permeability: np.ndarray, pressure: np.ndarray, side: int, owner: np.ndarray, out: np.ndarray
 ) -> None:

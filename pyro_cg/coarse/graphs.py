@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
 from pyro_cg.coarse.solves import solve
+from pyro_cg.compiled import kernel
 from pyro_cg.pores.laplacian import Factor, Laplacian
 
 _LARGEST_CORRECTION = 8.0  # keeps the factorisation finite for draws from a vague prior
@@ -119,7 +119,7 @@ class _GraphSystem:
         return values.index_select(-1, first) - values.index_select(-1, second)
 
 
-@njit(cache=True)
+@kernel()
 def _add_sensitivities(
     links: np.ndarray, flux: np.ndarray, cell: np.ndarray, design: np.ndarray, out: np.ndarray
 ) -> None:

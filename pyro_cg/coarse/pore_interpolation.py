@@ -1,9 +1,9 @@
 """The pressure at grid points, as a weighted mean of the pressures of the pores nearby."""
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csr_array
 
+from pyro_cg.compiled import kernel
 from pyro_cg.media.disks import locate_points
 from pyro_cg.media.flows import grid_axes
 from pyro_cg.pores.geometry import PoreGeometry
@@ -30,7 +30,7 @@ def pore_interpolation(geometry: PoreGeometry, shape: tuple[int, int]) -> csr_ar
     return csr_array((weights, pores, start), shape=(len(start) - 1, len(geometry.corners)))
 
 
-@njit(cache=True, error_model="numpy", fastmath=True)
+@kernel(error_model="numpy", fastmath=True)
 def _rows(
     network: tuple, y: np.ndarray, x: np.ndarray, owner: np.ndarray
 ) -> tuple[np.ndarray, ...]:
@@ -77,7 +77,7 @@ def _rows(
     return weights[:filled].copy(), pores[:filled].copy(), start
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _walk(
     disks: np.ndarray, corners: np.ndarray, neighbours: np.ndarray, pore: int, x: float, y: float
 ) -> int:
@@ -94,7 +94,7 @@ def _walk(
     return pore
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _share(
     disks: np.ndarray, a: int, b: int, throats: np.ndarray, throat: int, x: float, y: float
 ) -> float:

@@ -1,12 +1,13 @@
 """Exact measures of disks within rectangles."""
 
 import numpy as np
-from numba import njit
+
+from pyro_cg.compiled import kernel
 
 WELL_WIDTHS = (0.01, 0.02, 0.03, 0.04, 0.05)
 
 
-@njit(cache=True)
+@kernel()
 def area_and_rim(disks: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The solid area and the length of rim inside each rectangle."""
     area, rim = np.zeros(len(cells)), np.zeros(len(cells))
@@ -18,7 +19,7 @@ def area_and_rim(disks: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.n
     return area, rim
 
 
-@njit(cache=True)
+@kernel()
 def density_maps(disks: np.ndarray, size: int) -> np.ndarray:
     """(2, size, size): solid area and length of rim per unit area, on a uniform grid."""
     maps, step = np.zeros((2, size, size)), 1 / size
@@ -32,7 +33,7 @@ def density_maps(disks: np.ndarray, size: int) -> np.ndarray:
     return maps
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _overlap(
     disks: np.ndarray, k: int, x0: float, y0: float, x1: float, y1: float
 ) -> tuple[float, float]:
@@ -55,7 +56,7 @@ def _overlap(
     return area, rim
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _from_centre(x: float, y: float) -> tuple[float, float]:
     """Area and arc of the unit disk within [0, x] x [0, y]."""
     if x * x + y * y <= 1:
@@ -64,7 +65,7 @@ def _from_centre(x: float, y: float) -> tuple[float, float]:
     return (x * np.sqrt(1 - x * x) + y * np.sqrt(1 - y * y) + arc) / 2, arc
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def pair_statistics(disks: np.ndarray, wells: bool = True) -> np.ndarray:
     """Over all pairs: mean, standard deviation and maximum of the edge-to-edge distance; mean and
     minimum of the centre-to-centre distance; any square `wells`. All zero without a pair."""

@@ -5,10 +5,11 @@ all the other features together (see benchmarks/surrogate.py).
 """
 
 import numpy as np
-from numba import njit
+
+from pyro_cg.compiled import kernel
 
 
-@njit(cache=True)
+@kernel()
 def shortest_crossing(solid: np.ndarray, diagonal: bool) -> float:
     """Length in pixels of the shortest fluid path from the first row to the last, or infinity.
 

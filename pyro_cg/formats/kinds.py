@@ -1,6 +1,8 @@
 """Telling what kind of file a path is, and opening it as a raster or as particles."""
 
+import shutil
 import tempfile
+import weakref
 from dataclasses import replace
 from pathlib import Path
 
@@ -63,12 +65,17 @@ def _is_archive(path: Path) -> bool:
 
 
 def _of_archive(path: Path, options: FileOptions) -> Content:
-    folder = tempfile.TemporaryDirectory(prefix="pyro-cg-")
-    content = _of_files(unpack(path, Path(folder.name)), options)
-    if isinstance(content, Raster):
-        return replace(content, keep=folder)
-    folder.cleanup()
-    return content
+    folder = _Scratch()
+    content = _of_files(unpack(path, folder.path), options)
+    return replace(content, keep=folder) if isinstance(content, Raster) else content
+
+
+class _Scratch:
+    """A temporary folder that goes when nothing holds it any more."""
+
+    def __init__(self) -> None:
+        self.path = Path(tempfile.mkdtemp(prefix="pyro-cg-"))
+        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
 
 def _of_files(files: list[Path], options: FileOptions) -> Content:

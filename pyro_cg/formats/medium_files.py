@@ -96,7 +96,7 @@ def for_walls(content: Content, options: FileOptions, name: str) -> DiskPack | P
         check_image_shape(image.shape)
     except InputError as error:
         oblong = getattr(image, "oblong", None)
-        raise InputError(f"with its pixel size, {oblong}, {error}" if oblong else error) from None
+        raise InputError(f"by its pixel size ({oblong}), {error}" if oblong else error) from None
     solid = scans.in_memory(image).solid
     return _announced(PoreImage(solid if getattr(image, "y_up", True) else solid[::-1]), name)
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from pyro_cg.compiled import kernel
 from pyro_cg.errors import InputError
 from pyro_cg.limits import MAX_DISKS, check_limit
 
@@ -15,7 +15,7 @@ ROUNDING = 0.01
 NARROWEST_GAP = 1e-3
 
 
-@njit(cache=True)
+@kernel()
 def close_pairs(disks: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """Pairs (k, 2) of disks whose edges are at most `reach` apart, and their gaps (k,)."""
     order = np.argsort(disks[:, 0] - disks[:, 2])
@@ -35,7 +35,7 @@ def close_pairs(disks: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray
     return np.array(pairs).reshape(-1, 2), np.array(gaps)
 
 
-@njit(cache=True)
+@kernel()
 def _first_overlap(disks: np.ndarray) -> tuple[int, int, float]:
     """Stops at the first, since a wrong radius column can make every pair overlap."""
     order = np.argsort(disks[:, 0] - disks[:, 2])
@@ -133,7 +133,7 @@ class DiskPack:
         return disks
 
 
-@njit(cache=True)
+@kernel()
 def locate_points(disks: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     """`DiskPack.locate` on a bare array."""
     owner = np.full((len(y), len(x)), -1, np.int32)

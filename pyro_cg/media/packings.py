@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from pyro_cg.compiled import kernel
 from pyro_cg.errors import InputError
 from pyro_cg.limits import MAX_DISKS, check_limit
 from pyro_cg.media.disks import check_values
@@ -98,7 +98,7 @@ class DrawnPacking:
         return _draw(balls, *map(np.ascontiguousarray, axes)).reshape(shape)
 
 
-@njit(cache=True)
+@kernel()
 def _draw(balls: np.ndarray, z: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     solid = np.zeros((len(z), len(y), len(x)), np.bool_)
     for n in range(len(balls)):

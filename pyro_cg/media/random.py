@@ -6,9 +6,9 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
-from numba import njit
 from scipy import ndimage
 
+from pyro_cg.compiled import kernel
 from pyro_cg.errors import InputError, InputWarning
 from pyro_cg.limits import MAX_DISKS, check_limit
 from pyro_cg.media import DiskPack, Medium, PoreImage
@@ -171,7 +171,7 @@ def _field_size(length: float) -> int:
     return max(8, math.ceil(8 / length))
 
 
-@njit(cache=True)
+@kernel()
 def _place(
     rng: np.random.Generator,
     count: int,

@@ -81,6 +81,14 @@ def in_memory(voxels: Voxels) -> Scan:
     return Scan(voxels.window(whole), voxels.voxel_size, voxels.unit)
 
 
+def sampled_porosity(voxels: Voxels) -> float:
+    """Roughly, from a few layers."""
+    first, *others = voxels.shape
+    layers = np.unique((np.arange(0.5, 12) * first / 12).astype(int)).tolist()
+    rest = [slice(0, side) for side in others]
+    return 1 - float(np.mean([voxels.window((slice(k, k + 1), *rest)).mean() for k in layers]))
+
+
 def check_scan_shape(shape: tuple[int, ...]) -> None:
     """Refuse a shape that is no image, or beyond the limits."""
     if len(shape) not in (2, 3):

@@ -2,12 +2,12 @@
 
 import numpy as np
 import torch
-from numba import njit
 from scipy.sparse import csr_array
 from torch import Tensor
 
 from pyro_cg.coarse.base import CoarseModel
 from pyro_cg.coarse.solves import multiply
+from pyro_cg.compiled import kernel
 
 
 def interpolate(coarse: CoarseModel, nodal: Tensor, samples: np.ndarray) -> Tensor:
@@ -36,7 +36,7 @@ def field_moments(
     return (matrix @ mean[: matrix.shape[1]])[1:], variance[1:]
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _squared_rows(
     start: np.ndarray, column: np.ndarray, weight: np.ndarray, root: np.ndarray
 ) -> np.ndarray:

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from pyro_cg.compiled import kernel
 from pyro_cg.pores.quads import load, splat, store, where_positive
 from pyro_cg.pores.team import Team
 
@@ -47,7 +47,7 @@ def coarsen(
     return parent, Graph(start, column, weight, graph.weighted, diagonal), coarse_position, planes
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _join(
     slabs: np.ndarray, start: np.ndarray, column: np.ndarray, position: np.ndarray, root: np.ndarray
 ) -> None:
@@ -71,7 +71,7 @@ def _join(
                     own = min(own, other)
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _number(root: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each node's aggregate, the aggregates' members as compressed rows, and their positions."""
     parent, count = np.empty(len(root), np.uint32), 0
@@ -93,7 +93,7 @@ def _number(root: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, ...]:
     return parent, first[: count + 1], members, coarse
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _galerkin(
     slabs: np.ndarray,
     start: np.ndarray,

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 
+from pyro_cg.compiled import kernel
 from pyro_cg.errors import SolverError
 from pyro_cg.media.disks import DiskPack
 from pyro_cg.pores.triangulation import triangulate
@@ -117,7 +117,7 @@ class PoreGeometry:
         return by_side.ravel()[3 * self.pores[:, pore] + (self.sides[:, pore] + turn) % 3]
 
 
-@njit(cache=True)
+@kernel()
 def _wall_points(disks: np.ndarray) -> np.ndarray:
     """The corners, the foot of each disk that faces a wall, and more wherever those leave a gap."""
     spacing = 0.8 / np.sqrt(len(disks) + 16)

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from numba import njit
 
+from pyro_cg.compiled import kernel
 from pyro_cg.pores.multigrid import Multigrid
 from pyro_cg.pores.quads import load, load_double, quad, store
 
@@ -39,7 +39,7 @@ def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
     return np.divide(above, below, out=np.zeros(4), where=below > 0)[None]
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def products(slabs: np.ndarray, left: np.ndarray, right: np.ndarray, sums: np.ndarray) -> None:
     """Write each slab's four dot products into its row of `sums`."""
     for slab in range(len(slabs)):
@@ -49,7 +49,7 @@ def products(slabs: np.ndarray, left: np.ndarray, right: np.ndarray, sums: np.nd
         store(sums, slabs[slab, 2], total)
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _turn(slabs: np.ndarray, direction: np.ndarray, fresh: np.ndarray, share: np.ndarray) -> None:
     kept = load(share, 0)
     for slab in range(len(slabs)):
@@ -57,7 +57,7 @@ def _turn(slabs: np.ndarray, direction: np.ndarray, fresh: np.ndarray, share: np
             store(direction, cell, load(fresh, cell) + kept * load(direction, cell))
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _advance(
     slabs: np.ndarray,
     solution: np.ndarray,

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import qdldl
-from numba import njit
 from scipy import sparse
+
+from pyro_cg.compiled import kernel
 
 
 class Factor(NamedTuple):
@@ -63,7 +64,7 @@ class Laplacian:
         return potential.take(self.links[:, 0], axis=0) - potential.take(self.links[:, 1], axis=0)
 
 
-@njit(cache=True, fastmath={"contract"}, error_model="numpy")
+@kernel(fastmath={"contract"}, error_model="numpy")
 def _substitute_one(
     start: np.ndarray,
     row: np.ndarray,
@@ -83,7 +84,7 @@ def _substitute_one(
         values[j] = load[order[j]] = total
 
 
-@njit(cache=True, fastmath={"contract"}, error_model="numpy")
+@kernel(fastmath={"contract"}, error_model="numpy")
 def _substitute(
     start: np.ndarray,
     row: np.ndarray,

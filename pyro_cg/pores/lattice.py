@@ -8,7 +8,8 @@ zero. A flat image is a volume one voxel thick, between two mirrors.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from pyro_cg.compiled import kernel
 
 #: What a velocity feels of a neighbour that has solid on one side only; 1 is the staircase's own
 #: value and 2 a flat wall's. docs/permeability.md has the cases that this was chosen on.
@@ -38,7 +39,7 @@ class Lattice(NamedTuple):
         return np.zeros((len(self.neighbours), 4), dtype)
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _link(pore: np.ndarray, neighbours: np.ndarray, position: np.ndarray) -> None:
     solid, outside = len(neighbours) - 2, len(neighbours) - 1
     planes, rows, columns = pore.shape
@@ -73,7 +74,7 @@ def _link(pore: np.ndarray, neighbours: np.ndarray, position: np.ndarray) -> Non
         neighbours[solid, side], neighbours[outside, side] = solid, outside
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(nogil=True, error_model="numpy")
 def viscous_diagonal(
     neighbours: np.ndarray,
     sealed: np.ndarray,

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import qdldl
-from numba import njit
 from scipy import sparse
 
+from pyro_cg.compiled import kernel
 from pyro_cg.pores.coarsening import Graph, coarsen
 from pyro_cg.pores.lattice import Lattice
 from pyro_cg.pores.quads import load, splat, store, where_positive
@@ -107,7 +107,7 @@ def _factorise(graph: Graph) -> qdldl.Solver:
     return qdldl.Solver(sparse.csc_matrix(sparse.triu(matrix)), upper=True)
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def pull(
     start: np.ndarray,
     column: np.ndarray,
@@ -141,14 +141,14 @@ def pull(
     return total
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _clear(slabs: np.ndarray, values: np.ndarray) -> None:
     for slab in range(len(slabs)):
         for node in range(slabs[slab, 0], slabs[slab, 1]):
             store(values, node, splat(np.float32(0)))
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _smooth(
     slabs: np.ndarray,
     start: np.ndarray,
@@ -171,7 +171,7 @@ def _smooth(
             store(values, node, total * where_positive(own, one / own))
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _restrict(
     slabs: np.ndarray,
     start: np.ndarray,
@@ -193,7 +193,7 @@ def _restrict(
             store(coarse, target, load(coarse, target) + residual)
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _prolong(
     slabs: np.ndarray,
     diagonal: np.ndarray,

@@ -4,8 +4,8 @@ In a straight channel of any section w is the exact velocity under a unit pressu
 """
 
 import numpy as np
-from numba import njit
 
+from pyro_cg.compiled import kernel
 from pyro_cg.pores.gradients import descend
 from pyro_cg.pores.lattice import Lattice
 from pyro_cg.pores.multigrid import Multigrid, pull
@@ -39,7 +39,7 @@ def channel_width(profile: np.ndarray, weights: np.ndarray, dimensions: int) -> 
     return float(np.sqrt({2: 9, 3: 16}[dimensions] * median))
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _apply(
     slabs: np.ndarray,
     start: np.ndarray,

@@ -5,8 +5,8 @@ prediction does with this incremental (Bowyer-Watson) construction.
 """
 
 import numpy as np
-from numba import njit
 
+from pyro_cg.compiled import kernel
 from pyro_cg.errors import SolverError
 
 _ENCLOSURE = np.array([[-40.0, -31.0, 0.0], [43.0, -29.0, 0.0], [1.0, 47.0, 0.0]])
@@ -32,7 +32,7 @@ def triangulate(disks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return triangles[inner], renumber[neighbours[inner]]
 
 
-@njit(cache=True)
+@kernel()
 def power_centres(disks: np.ndarray, triangles: np.ndarray) -> np.ndarray:
     """The point (t, 2) from which the tangents to a triangle's three disks are equally long."""
     centres = np.empty((len(triangles), 2))
@@ -46,13 +46,13 @@ def power_centres(disks: np.ndarray, triangles: np.ndarray) -> np.ndarray:
     return centres
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _lift(disks: np.ndarray, i: int, origin: int) -> tuple[float, float, float]:
     x, y = disks[i, 0] - disks[origin, 0], disks[i, 1] - disks[origin, 1]
     return x, y, x * x + y * y - disks[i, 2] ** 2 + disks[origin, 2] ** 2
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _turn(disks: np.ndarray, a: int, b: int, point: int) -> int:
     """1 if `point` is clearly left of a -> b, -1 if clearly right, 0 if on the line."""
     ax, ay, _ = _lift(disks, a, point)
@@ -61,7 +61,7 @@ def _turn(disks: np.ndarray, a: int, b: int, point: int) -> int:
     return 1 if cross > noise else -1 if cross < -noise else 0
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _conflicts(disks: np.ndarray, a: int, b: int, c: int, point: int) -> bool:
     ax, ay, az = _lift(disks, a, point)
     bx, by, bz = _lift(disks, b, point)
@@ -69,7 +69,7 @@ def _conflicts(disks: np.ndarray, a: int, b: int, c: int, point: int) -> bool:
     return az * (bx * cy - by * cx) + bz * (cx * ay - cy * ax) + cz * (ax * by - ay * bx) > 0
 
 
-@njit(cache=True)
+@kernel()
 def _insert_all(disks: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
     n = len(order)
     triangles = np.empty((2 * n + 1, 3), np.int64)

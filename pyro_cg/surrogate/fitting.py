@@ -13,7 +13,7 @@ from pyro_cg.data.reading import DataLike
 from pyro_cg.errors import InputError
 from pyro_cg.infer.conjugate import Encoder
 from pyro_cg.infer.draws import Inference, posterior_draws
-from pyro_cg.infer.guide import Guide
+from pyro_cg.infer.guide import Guide, divergence_named
 from pyro_cg.infer.refine import refine as refine_cells
 from pyro_cg.infer.state import State
 from pyro_cg.infer.train import Training, latent_draws, noise_correlation, temper, train
@@ -23,6 +23,7 @@ from pyro_cg.model.generative import Model
 from pyro_cg.model.layout import Layout
 from pyro_cg.model.recipe import Recipe
 from pyro_cg.surrogate.familiarity import describe
+from pyro_cg.surrogate.law_fitting import fit_law
 from pyro_cg.surrogate.posterior import Posterior
 from pyro_cg.surrogate.recentring import recentred
 from pyro_cg.surrogate.recipes import as_recipe
@@ -87,15 +88,13 @@ def to_surrogate(
 ) -> Surrogate:
     """A surrogate from a trained guide of any kind, an MCMC run, or a dictionary of draws."""
     if isinstance(inference, Guide):
-        return from_training(
-            model, Training(inference.state, inference.history, inference.converged)
-        )
+        with divergence_named():
+            training = Training(inference.state, inference.history, inference.converged)
+            return from_training(model, training)
     draws = {
         site: values.flatten(0, 1).numpy()
         for site, values in posterior_draws(model, inference, num_draws, seed).items()
     }
-    if "log_permeability" not in draws:
-        raise InputError("the draws need the site 'log_permeability'")
     posterior, latent = Posterior.from_draws(model.layout, draws), draws["log_permeability"]
     return _surrogate(model, posterior, latent.mean(axis=0), latent, {})
 
@@ -126,6 +125,7 @@ def _surrogate(
         noise_correlation(model, latent) if layout.recipe.noise == "scaled" else np.ones((1, 1)),
         np.array([seen.min(axis=0), seen.max(axis=0)]),
         {"num_samples": len(model.inputs), "power": model.power, **record},
+        law=fit_law(model, posterior),
     )
 
 

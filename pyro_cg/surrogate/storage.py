@@ -1,9 +1,8 @@
-"""The model file: a zip of plain arrays (.npz) and one JSON header."""
+"""A surrogate's fields in the model file."""
 
-import json
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,67 +10,66 @@ from pyro_cg.atomic import PathLike
 from pyro_cg.errors import InputError
 from pyro_cg.features.design import Feature, name_of
 from pyro_cg.features.morphology import Cell
-from pyro_cg.formats.files import naming, read_arrays, write_arrays
+from pyro_cg.formats.files import naming
 from pyro_cg.limits import MAX_GRID_SIDE
 from pyro_cg.media.partition import Partition
+from pyro_cg.media.setups import WALLS, Permeameter
 from pyro_cg.model.generative import Gamma
 from pyro_cg.model.layout import Layout
 from pyro_cg.model.recipe import Recipe
+from pyro_cg.surrogate.calibration import Calibration
+from pyro_cg.surrogate.law import Law
+from pyro_cg.surrogate.model_file import ModelFile
 from pyro_cg.surrogate.posterior import Posterior
 
-FORMAT, VERSION = "pyro-cg model", 1
-Parts = tuple[Layout, Posterior, np.ndarray, np.ndarray, Mapping[str, Any]]
+
+class Parts(NamedTuple):
+    """A surrogate's fields."""
+
+    layout: Layout
+    posterior: Posterior
+    noise_correlation: np.ndarray
+    training_range: np.ndarray
+    training: Mapping[str, Any]
+    calibration: Calibration
+    law: Law | None
 
 
 class _CodeNeeded(InputError):
     """The file is whole, but uses code that only its owner has."""
 
 
-def write_parts(
-    path: PathLike,
-    layout: Layout,
-    posterior: Posterior,
-    noise_correlation: np.ndarray,
-    training_range: np.ndarray,
-    training: Mapping[str, Any],
-) -> None:
-    """Write a surrogate's fields."""
+def as_file(parts: Parts) -> ModelFile:
+    """A surrogate's fields as plain arrays."""
+    layout = parts.layout
     recipe = layout.recipe
     settings = {field.name: getattr(recipe, field.name) for field in fields(recipe)}
     settings |= {"features": list(map(name_of, recipe.features)), "coarse": name_of(recipe.coarse)}  # type: ignore[arg-type]
     header = {
-        "format": FORMAT,
-        "version": VERSION,
         "recipe": settings,
         "own_features": [name_of(feature) for feature in recipe.features if callable(feature)],
         "own_coarse": callable(recipe.coarse),
         "shape": layout.shape,
         "level": layout.level,
         "pressure_scale": layout.pressure_scale,
-        "training": dict(training),
+        "sides": getattr(layout.setup, "sides", None),
+        "training": dict(parts.training),
     }
-    arrays = {key: np.asarray(value) for key, value in posterior._asdict().items()}
+    arrays = {key: np.asarray(value) for key, value in parts.posterior._asdict().items()}
     arrays |= {"cells": layout.partition.cells, "centre": layout.centre, "spread": layout.spread}
     arrays |= {"bounds": layout.bounds} | ({} if layout.floor is None else {"floor": layout.floor})
-    arrays |= {"noise_correlation": noise_correlation, "training_range": training_range}
-    write_arrays(path, {"header": json.dumps(header)} | arrays)
+    arrays |= {"noise_correlation": parts.noise_correlation, "training_range": parts.training_range}
+    for prefix, group in (("calibration", parts.calibration), ("law", parts.law)):
+        arrays |= {} if group is None else ModelFile.grouped(prefix, group._asdict())
+    return ModelFile(header, arrays)
 
 
 def read_parts(path: PathLike, features: Iterable[Feature], coarse: type | None) -> Parts:
     """Read and check a surrogate's fields."""
     with naming(path):
-        arrays = read_arrays(path)
+        file = ModelFile.read(path)
         try:
-            header = json.loads(str(arrays.pop("header")))
-            version = header["version"] if header["format"] == FORMAT else None
-        except (KeyError, TypeError, ValueError):
-            version = None
-        if not isinstance(version, int):
-            raise InputError("is not a model file, or is damaged; make one with `pyro-cg fit`")
-        if version > VERSION:
-            raise InputError(f"has format version {version}, newer than this program's; upgrade it")
-        try:
-            return _assemble(header, arrays, {name_of(f): f for f in features}, coarse)
+            return _assemble(file, {name_of(f): f for f in features}, coarse)
         except _CodeNeeded:
             raise
         except (KeyError, TypeError, ValueError, IndexError) as error:
@@ -79,11 +77,11 @@ def read_parts(path: PathLike, features: Iterable[Feature], coarse: type | None)
 
 
 def _assemble(
-    header: dict[str, Any],
-    arrays: dict[str, np.ndarray],
+    file: ModelFile,
     own: dict[str, Feature],
     coarse: type | None,
 ) -> Parts:
+    header, arrays = file
     settings = header["recipe"]
     names = settings["features"]
     for name in header["own_features"]:
@@ -113,6 +111,7 @@ def _assemble(
         float(header["level"]),
         float(header["pressure_scale"]),
         arrays.get("floor"),
+        Permeameter(header["sides"]) if header.get("sides") else WALLS,
     )
     _check_arrays(layout, arrays)
     posterior = Posterior(
@@ -122,12 +121,14 @@ def _assemble(
         Gamma(*arrays["latent_precision"]),
         Gamma(*arrays["noise_precision"]),
     )
-    return (
-        layout,
-        posterior,
-        arrays["noise_correlation"],
-        arrays["training_range"],
-        dict(header["training"]),
+    return Parts(
+        layout=layout,
+        posterior=posterior,
+        noise_correlation=arrays["noise_correlation"],
+        training_range=arrays["training_range"],
+        training=dict(header["training"]),
+        calibration=Calibration.of(file.group("calibration"), len(layout.group_names)),
+        law=Law.of(file) if file.group("law") else None,
     )
 
 

@@ -6,23 +6,27 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
 from pyro_cg.atomic import PathLike
+from pyro_cg.data.cases import driving_flows
 from pyro_cg.data.reading import MediaLike, read_media
 from pyro_cg.errors import InputError
 from pyro_cg.features.design import Feature
 from pyro_cg.formats.files import naming
 from pyro_cg.media import Medium
-from pyro_cg.media.flows import DEFAULT_FLOW, FlowLike, as_flows, grid_axes
+from pyro_cg.media.flows import DEFAULT_FLOW, FlowLike, grid_axes
 from pyro_cg.media.partition import Partition
 from pyro_cg.media.units import Units
 from pyro_cg.model.layout import Layout
 from pyro_cg.model.recipe import Recipe
+from pyro_cg.progress import progress_bar
+from pyro_cg.surrogate.calibration import UNCALIBRATED, Calibration
 from pyro_cg.surrogate.familiarity import describe, warn_if_far
+from pyro_cg.surrogate.law import Law
+from pyro_cg.surrogate.model_file import ModelFile
 from pyro_cg.surrogate.posterior import Posterior
 from pyro_cg.surrogate.predictive import Predictive
-from pyro_cg.surrogate.storage import read_parts, write_parts
+from pyro_cg.surrogate.storage import Parts, as_file, read_parts
 from pyro_cg.threads import single_threaded
 
 
@@ -36,6 +40,8 @@ class Surrogate:
     training_range: np.ndarray
     #: num_samples, power, elbo (the final one), history, converged, and any splits.
     training: Mapping[str, Any] = field(default_factory=dict)
+    calibration: Calibration = UNCALIBRATED
+    law: Law | None = None  #: in the permeameter: what `cg.permeability` needs of the posterior
 
     def __repr__(self) -> str:
         kept, names = self.kept_features, self.layout.feature_names
@@ -77,8 +83,8 @@ class Surrogate:
         """
         if num_draws < 0 or seed < 0:
             raise InputError("the number of draws and the seed cannot be negative")
-        names, chosen = zip(*read_media(media), strict=True)
-        flows, shape = as_flows(flow, len(chosen), seed), self.layout.shape
+        names, chosen = zip(*read_media(media, setup=self.layout.setup), strict=True)
+        flows, shape = driving_flows(self.layout.setup, flow, len(chosen), seed), self.layout.shape
         warn_if_far(
             names,
             describe(chosen, flows),
@@ -90,7 +96,7 @@ class Surrogate:
         mean, std, permeability = np.empty((3, len(chosen), *shape))
         draws = np.empty((len(chosen), num_draws, *shape))
         with single_threaded():
-            for n in tqdm(range(len(chosen)), "predict", disable=not progress):
+            for n in progress_bar(range(len(chosen)), desc="predict", shown=progress):
                 with naming(names[n]):
                     predictive = self._predictive(chosen[n], flows[n])
                 mean[n], std[n] = predictive.moments()
@@ -113,14 +119,11 @@ class Surrogate:
 
     def save(self, path: PathLike) -> None:
         """Write one versioned file, atomically and without pickle."""
-        write_parts(
-            path,
-            self.layout,
-            self.posterior,
-            self.noise_correlation,
-            self.training_range,
-            self.training,
-        )
+        self.as_file().write(path)
+
+    def as_file(self) -> ModelFile:
+        """What `save` writes."""
+        return as_file(Parts(**{name: getattr(self, name) for name in Parts._fields}))
 
     def _predictive(self, medium: Medium, flow: np.ndarray) -> Predictive:
         inputs = self.layout.inputs([medium], flow[None], self.posterior.kept)
@@ -131,4 +134,4 @@ def load(
     path: PathLike, *, features: Iterable[Feature] = (), coarse: type | None = None
 ) -> Surrogate:
     """Read a saved model. It holds no code: pass again your own features or coarse model."""
-    return Surrogate(*read_parts(path, features, coarse))
+    return Surrogate(**read_parts(path, features, coarse)._asdict())

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from pyro_cg.compiled import kernel
 from pyro_cg.fine.mesh.triangles import Mesh
 
 _LEAF_ELEMENTS = 16
@@ -44,7 +44,7 @@ def dissect(mesh: Mesh, unknowns: np.ndarray, num_velocities: int) -> Fronts:
     return Fronts(elements, ranges, children, slot, position, renumbered, pivots, *borders)
 
 
-@njit(cache=True)
+@kernel()
 def _bisect(centres: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:
     """Halve the patches across their longer side, and a single patch along its elements."""
     patches = np.arange(len(centres))
@@ -83,7 +83,7 @@ def _bisect(centres: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:
     return elements, ranges[front:].copy(), np.maximum(children[front:] - front, -1), slot[front:]
 
 
-@njit(cache=True)
+@kernel()
 def _owning_fronts(
     unknowns: np.ndarray, elements: np.ndarray, ranges: np.ndarray, children: np.ndarray
 ) -> np.ndarray:
@@ -109,7 +109,7 @@ def _owning_fronts(
     return owner
 
 
-@njit(cache=True)
+@kernel()
 def _borders(
     unknowns: np.ndarray,
     elements: np.ndarray,

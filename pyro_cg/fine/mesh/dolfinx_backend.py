@@ -1,12 +1,16 @@
 """The same Taylor-Hood problem on the same mesh, assembled by DOLFINx and solved by MUMPS."""
 
 import importlib.util
+import tempfile
 import threading
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock
 
+from pyro_cg.caches import cache_folder
 from pyro_cg.errors import InputError, SolverError
 from pyro_cg.fine.mesh.embedded import TOLERANCE, NodalSolution, by_component
 from pyro_cg.fine.mesh.triangles import Mesh
@@ -67,11 +71,26 @@ def solve_dolfinx(
         else:
             applied[velocity_dof] = force
 
-        matrix = fem.petsc.assemble_matrix(fem.form(stokes))
+        matrix = fem.petsc.assemble_matrix(_compiled(fem, stokes))
         residual = _solve_in_place(matrix, values, applied, fixed)
     if not residual < TOLERANCE:
         raise SolverError(f"the Stokes residual is {residual:.1e}; try another resolution")
     return NodalSolution(values[velocity_dof], values[pressure_dof], residual)
+
+
+def _compiled(fem: Any, form: Any) -> Any:
+    """FFCx's own lock is a file, which outlives a kill, and for which others wait only 10 s.
+
+    Ours dies with its holder. Whoever holds it knows that an unfinished module is nobody's.
+    """
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = cache_folder("ffcx") or Path(scratch)
+        with FileLock(folder / "lock"):
+            for source in folder.glob("*.c"):
+                if not source.with_suffix(".c.cached").exists():
+                    for leftover in folder.glob(f"{source.stem}.*"):
+                        leftover.unlink(missing_ok=True)
+            return fem.form(form, jit_options={"cache_dir": folder})
 
 
 def _solve_in_place(

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from pyro_cg.compiled import kernel
 from pyro_cg.fine.mesh.triangles import Mesh
 
 #: The six-point rule of degree 4 on the reference triangle (Dunavant, 1985).
@@ -15,14 +15,14 @@ QUADRATURE_POINTS = np.array(
 QUADRATURE_WEIGHTS = np.repeat([0.223381589678011, 0.109951743655322], 3) / 2
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def shape_functions(s: Any, t: Any) -> tuple[Any, ...]:
     """The six quadratic shape functions at points of the reference triangle."""
     r = 1 - s - t
     return r * (2 * r - 1), s * (2 * s - 1), t * (2 * t - 1), 4 * s * t, 4 * t * r, 4 * r * s
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def shape_gradients(s: float, t: float) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """Their derivatives along s and along t."""
     r = 1 - s - t
@@ -32,7 +32,7 @@ def shape_gradients(s: float, t: float) -> tuple[tuple[float, ...], tuple[float,
     )
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def jacobian(
     points: np.ndarray, triangles: np.ndarray, element: int, s: float, t: float
 ) -> tuple[float, float, float, float]:
@@ -53,7 +53,7 @@ def distortion(mesh: Mesh) -> np.ndarray:
     return _distortion(mesh.points, mesh.triangles)
 
 
-@njit(cache=True)
+@kernel()
 def _distortion(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
     ratio = np.empty(len(triangles))
     for e in range(len(triangles)):
@@ -66,7 +66,7 @@ def _distortion(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
     return ratio
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def element_matrices(
     points: np.ndarray, triangles: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

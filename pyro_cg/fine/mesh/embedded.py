@@ -4,8 +4,8 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from pyro_cg.compiled import kernel
 from pyro_cg.errors import SolverError
 from pyro_cg.fine.mesh.dissection import dissect
 from pyro_cg.fine.mesh.element import element_matrices
@@ -85,7 +85,7 @@ def solve_embedded(
     raise SolverError(f"the Stokes residual stayed at {residual:.1e}; try another resolution")
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _imbalance(
     viscous: np.ndarray, divergence: np.ndarray, slots: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -1,10 +1,10 @@
 """From a solution on a mesh to values on a uniform grid."""
 
 import numpy as np
-from numba import njit
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
+from pyro_cg.compiled import kernel
 from pyro_cg.fine.mesh.element import jacobian, shape_functions
 from pyro_cg.fine.mesh.embedded import NodalSolution
 from pyro_cg.fine.mesh.triangles import FLUID, Mesh
@@ -49,7 +49,7 @@ def at_points(
     return pressure, velocity, outside
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _locate(
     points: np.ndarray, triangles: np.ndarray, y: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -73,7 +73,7 @@ def _locate(
     return element, best_s, best_t, outside
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _invert(
     points: np.ndarray, triangles: np.ndarray, element: int, x: float, y: float
 ) -> tuple[float, float, float]:
@@ -109,7 +109,7 @@ def _fill_disks(
     _poisson_integral(pressure, owner, disks, start, angle[order], nodal[rim[order]])
 
 
-@njit(cache=True)
+@kernel()
 def _poisson_integral(
     pressure: np.ndarray,
     owner: np.ndarray,

@@ -5,8 +5,10 @@ from typing import cast
 
 import numpy as np
 from llvmlite.binding import add_symbol
-from numba import njit, types
+from numba import types
 from numba.extending import get_cython_function_address
+
+from pyro_cg.compiled import kernel
 
 
 def _bind(library: str, name: str, num_arguments: int) -> Callable[..., None]:
@@ -29,7 +31,7 @@ def workspace() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.zeros(5, np.int32), np.frombuffer(b"LRTN", np.uint8).copy(), np.array([1.0, -1.0])
 
 
-@njit(cache=True)
+@kernel()
 def factor_columns(work: tuple, block: int, width: int, rows: int, stride: int) -> bool:
     """Cholesky-factorise the square at the address `block`, and solve the `rows` below it."""
     integers, letters, signs = work
@@ -46,7 +48,7 @@ def factor_columns(work: tuple, block: int, width: int, rows: int, stride: int) 
     return not integers[3]
 
 
-@njit(cache=True)
+@kernel()
 def add_outer(
     work: tuple,
     sign: int,

@@ -7,8 +7,8 @@ needs no pivoting and every front is a few dense BLAS calls.
 import os
 
 import numpy as np
-from numba import njit
 
+from pyro_cg.compiled import kernel
 from pyro_cg.errors import InputError
 from pyro_cg.fine.mesh.dissection import Fronts
 from pyro_cg.fine.mesh.lapack import add_outer, factor_columns, workspace
@@ -65,7 +65,7 @@ def _check_memory(needed: int) -> None:
         )
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _factorise(
     fronts: Fronts,
     matrices: tuple,
@@ -107,13 +107,13 @@ def _factorise(
     return True
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _column_start(column: int, size: int) -> int:
     """Where a front's column lies, when each is stored from its diagonal down."""
     return column * size - column * (column - 1) // 2
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _add(panel: np.ndarray, update: np.ndarray, row: int, column: int, value: float) -> None:
     row, column, width = max(row, column), min(row, column), len(panel)
     if column < width:
@@ -122,7 +122,7 @@ def _add(panel: np.ndarray, update: np.ndarray, row: int, column: int, value: fl
         update[column - width, row - width] += value
 
 
-@njit(cache=True)
+@kernel()
 def _add_element(
     panel: np.ndarray,
     update: np.ndarray,
@@ -146,7 +146,7 @@ def _add_element(
                 _add(panel, update, row, local[unknowns[element, b]], value)
 
 
-@njit(cache=True)
+@kernel()
 def _add_child(panel: np.ndarray, update: np.ndarray, rows: np.ndarray, child: np.ndarray) -> None:
     # Unsigned indices spare the inner loops the test for negative ones.
     size, width = np.uint64(len(rows)), np.uint64(len(panel))
@@ -160,7 +160,7 @@ def _add_child(panel: np.ndarray, update: np.ndarray, rows: np.ndarray, child: n
                 update[where[j] - width, where[i] - width] += child[j * size + i]
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _eliminate(work: tuple, panel: np.ndarray, update: np.ndarray, velocities: int) -> bool:
     width, size = panel.shape
     base, out = int(np.intp(panel.ctypes.data)), int(np.intp(update.ctypes.data))
@@ -183,7 +183,7 @@ def _eliminate(work: tuple, panel: np.ndarray, update: np.ndarray, velocities: i
     return True
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def _substitute(fronts: Fronts, factor: np.ndarray, start: np.ndarray, values: np.ndarray) -> None:
     count = len(fronts.ranges)
     for step in range(2 * count):

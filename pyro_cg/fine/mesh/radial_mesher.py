@@ -5,10 +5,10 @@ is. Every throat gets at least four elements across, stretched along it, and the
 """
 
 import numpy as np
-from numba import njit
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
+from pyro_cg.compiled import kernel
 from pyro_cg.fine.mesh.element import distortion
 from pyro_cg.fine.mesh.triangles import EDGE_CORNERS, FLUID, Mesh, number_edges
 from pyro_cg.limits import MAX_TRIANGLES, check_limit
@@ -190,7 +190,7 @@ def _bent_middles(disks: np.ndarray, targets: np.ndarray, heights: np.ndarray) -
     return _along_rays(disks, target, height + evenly)
 
 
-@njit(cache=True)
+@kernel()
 def _zip_wedges(
     nodes: np.ndarray,
     wedges: np.ndarray,
@@ -223,6 +223,6 @@ def _zip_wedges(
     return corners, patches
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _squared(nodes: np.ndarray, a: int, b: int) -> float:
     return (nodes[a, 0] - nodes[b, 0]) ** 2 + (nodes[a, 1] - nodes[b, 1]) ** 2

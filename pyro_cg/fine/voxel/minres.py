@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from pyro_cg.compiled import kernel
 from pyro_cg.fine.voxel.system import System
 from pyro_cg.pores.gradients import products
 from pyro_cg.pores.quads import load, splat, store
@@ -86,7 +86,7 @@ def _minres(system: System, loads: np.ndarray, out: np.ndarray) -> Iterator[tupl
         yield abs(residual), abs(residual) / first
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _orthogonalise(
     slabs: np.ndarray, values: np.ndarray, scale: float, other: np.ndarray, share: float
 ) -> None:
@@ -96,7 +96,7 @@ def _orthogonalise(
             store(values, cell, scales * load(values, cell) - shares * load(other, cell))
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _update(
     slabs: np.ndarray,
     smooth: np.ndarray,

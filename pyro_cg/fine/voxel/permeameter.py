@@ -25,6 +25,11 @@ def check_fits(num_voxels: float, porosity: float, *, fields: bool = False) -> N
     check_memory("the Stokes solve", num_voxels * each, remedy)
 
 
+def voxel_error(throat_width: float) -> float:
+    """The typical relative error of k against the smooth solid: docs/permeability.md."""
+    return min(max(0.6 / throat_width, 0.01), 0.5)
+
+
 def solve_voxels(
     scan: Scan,
     setup: Permeameter,

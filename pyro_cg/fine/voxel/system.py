@@ -6,8 +6,8 @@ mirror images beyond the ends; they hold nothing but the inlet's velocity.
 """
 
 import numpy as np
-from numba import njit
 
+from pyro_cg.compiled import kernel
 from pyro_cg.pores.lattice import Lattice, viscous_diagonal
 from pyro_cg.pores.multigrid import Multigrid
 from pyro_cg.pores.profile import solve_profile
@@ -65,7 +65,7 @@ class System:
         return fluxes[:-1]
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _fill_diagonal(
     slabs: np.ndarray, neighbours: np.ndarray, sealed: np.ndarray, diagonal: np.ndarray
 ) -> None:
@@ -74,7 +74,7 @@ def _fill_diagonal(
         viscous_diagonal(neighbours, sealed, closed, diagonal, slabs[slab, 0], slabs[slab, 1])
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _darcy_diagonal(
     slabs: np.ndarray,
     neighbours: np.ndarray,
@@ -91,7 +91,7 @@ def _darcy_diagonal(
             diagonal[cell, 3] = total * (1 + 2e-7)  # rounding must not make it indefinite
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _apply(
     slabs: np.ndarray,
     neighbours: np.ndarray,
@@ -132,7 +132,7 @@ def _apply(
         store(sums, slabs[slab, 2], total)
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _add_identity(slabs: np.ndarray, loads: np.ndarray, out: np.ndarray, sums: np.ndarray) -> None:
     pressure, gain = quad(0, 0, 0, np.float32(1)), quad(1, 1, 1, np.float32(_DARCY_GAIN))
     for slab in range(len(slabs)):
@@ -143,7 +143,7 @@ def _add_identity(slabs: np.ndarray, loads: np.ndarray, out: np.ndarray, sums: n
         store(sums, slabs[slab, 2], total)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel(nogil=True, fastmath=True)
 def _fluxes(slabs: np.ndarray, planes: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
     for plane in range(len(out) if len(slabs) else 0):
         if slabs[0, 0] <= planes[plane] < slabs[-1, 1]:

@@ -60,7 +60,8 @@ def find_rule(raster: Raster, chunks: Chunks, options: FileOptions, name: str) -
         codes = _codes(values)
         return codes == solids[0] if len(solids) == 1 else np.isin(codes, solids)
 
-    return Rule(solid, f"solid is {tones.shown(chosen)}")
+    by_alpha = _as_text(options.solid) in ("opaque", "transparent")
+    return Rule(solid, f"solid is {options.solid if by_alpha else tones.shown(chosen)}")
 
 
 def _as_text(solid: SolidValue) -> str:

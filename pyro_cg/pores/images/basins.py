@@ -1,8 +1,8 @@
 """The basins of w: each voxel belongs to the peak that its steepest ascent reaches."""
 
 import numpy as np
-from numba import njit
 
+from pyro_cg.compiled import kernel
 from pyro_cg.pores.lattice import Lattice, viscous_diagonal
 from pyro_cg.pores.profile import solve_profile
 from pyro_cg.pores.team import Team
@@ -30,7 +30,7 @@ def box_profile(lattice: Lattice, sealed: np.ndarray, has_solid: bool) -> np.nda
     return profile
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _centre_diagonal(neighbours: np.ndarray, diagonal: np.ndarray) -> None:
     solid = len(neighbours) - 2
     for cell in range(solid):
@@ -40,7 +40,7 @@ def _centre_diagonal(neighbours: np.ndarray, diagonal: np.ndarray) -> None:
         diagonal[cell, 3] = total
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel(nogil=True, fastmath=True)
 def ascend(neighbours: np.ndarray, height: np.ndarray) -> np.ndarray:
     """The next voxel up from each, or itself at a peak. Every step goes through faces.
 
@@ -67,7 +67,7 @@ def ascend(neighbours: np.ndarray, height: np.ndarray) -> np.ndarray:
     return uphill
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _highest_around(neighbours: np.ndarray, height: np.ndarray, cell: int) -> int:
     """Among the 26 voxels around. On a plateau the later one counts as the higher."""
     solid, best = len(neighbours) - 2, cell
@@ -86,7 +86,7 @@ def _highest_around(neighbours: np.ndarray, height: np.ndarray, cell: int) -> in
     return best
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def label_basins(uphill: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each voxel's basin, with -1 for the solid and the outside after them; and the peaks."""
     basin, peaks = np.full(len(uphill) + 2, -1, np.int32), []

@@ -51,7 +51,7 @@ class UnitDrop:
     """Solves a circuit of given conductances, with the inlet at 1 and the outlet at 0."""
 
     def __init__(self, circuit: Circuit, conductance: np.ndarray, dimensions: int) -> None:
-        self._links, self._conductance, self._count = circuit.links, conductance, circuit.num_nodes
+        self._links, self._count = circuit.links, circuit.num_nodes
         first, second = circuit.links.T
         inner = first > INLET
         self._diagonal = np.bincount(circuit.links.ravel(), conductance.repeat(2), self._count)[2:]
@@ -68,6 +68,7 @@ class UnitDrop:
         self.pressure = self.response(np.bincount(second[fed], conductance[fed], self._count))
         self.pressure[INLET] = 1
         self.drops = self.pressure[first] - self.pressure[second]
+        self.flux = conductance * self.drops
         #: The dissipation of each link. Its sum is the flow rate, with an error of second order.
         self.power = conductance * self.drops**2
 
@@ -77,7 +78,7 @@ class UnitDrop:
 
     def change(self, log_conductance: np.ndarray) -> np.ndarray:
         """The pressure's first-order change (nodes,) with a change in each link's log."""
-        flux = self._conductance * self.drops * log_conductance
+        flux = self.flux * log_conductance
         leaving, arriving = (np.bincount(end, flux, self._count) for end in self._links.T)
         return self.response(arriving - leaving)
 

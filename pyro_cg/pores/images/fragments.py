@@ -97,7 +97,7 @@ def measure(basins: Basins, block: Block) -> Fragment:
         highest=highest[kept],
         paths=paths[kept].astype(np.float32),
         seams=seams,
-        reach=np.array(3 * seams[:, 2].max(initial=0)),
+        reach=np.array(2 * seams[:, 2].max(initial=0)),
     )
 
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
+from pyro_cg.compiled import kernel
 from pyro_cg.pores.images.flow import INLET, Circuit
 from pyro_cg.pores.images.network import ImageNetwork
 
@@ -60,7 +60,7 @@ class Spots(NamedTuple):
             yield part, sparse.csr_array(rows, (len(rows[2]) - 1, len(self.place)))
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@kernel(nogil=True, fastmath={"contract"})
 def _weights(
     first: np.ndarray,
     place: np.ndarray,
@@ -99,7 +99,7 @@ def through_solid(cell: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> sp
     return sparse.csr_array((weight, (point, target)), (len(rows), cell.max() + 1))
 
 
-@njit(cache=True)
+@kernel()
 def _cast_rays(cell: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, ...]:
     points, targets, weights = [], [], []
     for point in range(len(rows)):

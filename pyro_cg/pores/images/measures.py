@@ -1,7 +1,8 @@
 """Sums over the voxels of each pore, and over the faces of each throat, in one block."""
 
 import numpy as np
-from numba import njit
+
+from pyro_cg.compiled import kernel
 
 #: Columns of a throat's sums: Σ w n; Σ w by axis; Σ of the centred w; Σ w²; Σ w x; Σ w |x|².
 FLUX, AREA, CENTRED, SQUARES, MOMENT, SECOND, NUM_SUMS = 0, 3, 6, 7, 8, 11, 12
@@ -12,7 +13,7 @@ LENGTH, CHORD, RESISTANCE, SHARED, OPENING, NUM_PATH = 0, 1, 2, 3, 4, 5
 _STRIDE = 3  # steps of a path that count as one straight piece
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def in_core(position: np.ndarray, core: np.ndarray) -> np.ndarray:
     """Whether each cell lies within the bounds (2, 3)."""
     inside = np.empty(len(position), np.bool_)
@@ -23,7 +24,7 @@ def in_core(position: np.ndarray, core: np.ndarray) -> np.ndarray:
     return inside
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def measure_throats(
     neighbours: np.ndarray,
     position: np.ndarray,
@@ -96,7 +97,7 @@ def measure_throats(
     return ends[:count], sums[:count], highest[:count], cells[:count]
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+@kernel(nogil=True, error_model="numpy", fastmath=True)
 def measure_paths(
     position: np.ndarray,
     height: np.ndarray,
@@ -144,7 +145,7 @@ def measure_paths(
     return paths
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _distance(position: np.ndarray, first: int, second: int) -> float:
     total = 0.0
     for axis in range(3):

@@ -8,10 +8,10 @@ import numpy as np
 from pyro_cg.pores.images.flow import Circuit, UnitDrop, circuit_along, clusters
 from pyro_cg.pores.images.fragments import Basins
 from pyro_cg.pores.images.network import QUANTITIES, ImageNetwork, whole_network
-from pyro_cg.pores.images.voxel_flow import BOUND_FEATURES, voxel_bounds
+from pyro_cg.pores.images.voxel_flow import BENDS, voxel_bounds
 
 #: The numbers by which a flow is like or unlike another: means over where the pressure falls.
-SIGNATURE = (*BOUND_FEATURES[:5], *QUANTITIES)
+SIGNATURE = (*BENDS, *QUANTITIES)
 
 
 class Reading(NamedTuple):
@@ -26,7 +26,7 @@ class Reading(NamedTuple):
     @property
     def scatter(self) -> float:
         """What each throat's own error does to log k, up to a factor: it grows with the excess."""
-        return float(self.features[0] * np.sqrt(self.concentration))
+        return float(self.features[: len(BENDS)].sum() * np.sqrt(self.concentration))
 
 
 class Survey(NamedTuple):
@@ -55,6 +55,6 @@ def survey(solid: np.ndarray, directions: Sequence[int], *, sealed: bool) -> Sur
         bound, features = (values[network.axis(direction)] for values in bounds)
         halves = shares[:, None] * network.split[circuit.throats]
         means = np.einsum("th,thq->q", halves, network.quantities[circuit.throats])
-        signature = np.append(features[:5], means)
+        signature = np.append(features[: len(BENDS)], means)
         readings[direction] = Reading(circuit, float(bound), features, shares @ shares, signature)
     return Survey(network, basins, readings)

@@ -8,8 +8,8 @@ below, with an error of second order. It is Darcy's own Σ w |∇p|², and an ex
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from pyro_cg.compiled import kernel
 from pyro_cg.errors import SolverError
 from pyro_cg.pores.gradients import descend
 from pyro_cg.pores.images.fragments import Basins
@@ -17,15 +17,19 @@ from pyro_cg.pores.multigrid import Multigrid
 from pyro_cg.pores.quads import load, load_double, splat, store, where_positive
 from pyro_cg.pores.team import Team
 
-#: Of the whole flow. All are zero in a straight channel, where the bound is exact. "capped_N" is
-#: the excess with that of each voxel limited to N times its Darcy dissipation.
-_PLAIN = ("excess", "capped_1", "capped_5", "capped_25", "stretching")
+#: Of the whole flow; all are zero in a straight channel, where the bound is exact. The first four
+#: add up to log(1 + excess / Darcy's): they are what comes as each voxel's excess is let rise to 1,
+#: 5 and 25 times its Darcy dissipation, and beyond. The sharper a bend, the looser the bound.
+BENDS = ("gentle", "sharp", "sharper", "sharpest")
+_PLAIN = (*BENDS, "stretching")
 BOUND_FEATURES = (
     *_PLAIN,
-    *(f"{name}*{other}" for other in ("capped_1", "coarseness") for name in _PLAIN),
+    *(f"{name}*{other}" for other in ("gentle", "coarseness") for name in _PLAIN),
 )
 _CAPS = (1.0, 5.0, 25.0)
-_TOLERANCE = 1e-3  # of the dissipation, for one step
+# The share of the dissipation that a last step may gain; and the same times the mean w, by which
+# the excess magnifies any error.
+_TOLERANCE, _TOLERANCE_OF_EXCESS = 1e-3, 4e-3
 _FAINTEST = 1e-3  # conductivity of a face
 
 
@@ -60,9 +64,10 @@ def voxel_bounds(basins: Basins, shape: tuple[int, ...], pressures: np.ndarray) 
     np.negative(residual, out=residual)
     residual[ends.cells] += ends.inlet
     power = _dissipation(lattice.neighbours, conductance, pressure) + ends.power(pressure)
+    tolerance = min(_TOLERANCE, _TOLERANCE_OF_EXCESS / basins.height.mean())
     for step, gain in enumerate(descend(apply, multigrid, residual, pressure)):
         power = power - gain
-        if step and (gain <= _TOLERANCE * abs(power)).all():
+        if step and (gain <= tolerance * abs(power)).all():
             break
     else:
         raise SolverError("the flow on the voxels did not converge; use --method stokes")
@@ -104,13 +109,14 @@ def _bounds(totals: np.ndarray, at_ends: np.ndarray) -> Bounds:
     power = totals[0] + at_ends
     across, along, coarseness, *capped = totals[1:] / np.maximum(power, 1e-300)
     excess = np.log1p(across + along)
-    plain = np.array([excess, *np.log1p(capped), along / (1 + across + along)])
+    bends = np.diff([0 * excess, *np.log1p(capped), excess], axis=0)
+    plain = np.array([*bends, along / (1 + across + along)])
     return Bounds(
-        power * np.exp(-excess), np.vstack([plain, plain * plain[1], plain * coarseness]).T
+        power * np.exp(-excess), np.vstack([plain, plain * plain[0], plain * coarseness]).T
     )
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _assemble(
     neighbours: np.ndarray,
     profile: np.ndarray,
@@ -133,7 +139,7 @@ def _assemble(
         store(pressure, cell, load(guess, basin[cell]))
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _apply(
     slabs: np.ndarray,
     neighbours: np.ndarray,
@@ -156,7 +162,7 @@ def _apply(
         store(sums, slabs[slab, 2], total)
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _dissipation(neighbours: np.ndarray, conductance: np.ndarray, values: np.ndarray) -> np.ndarray:
     total, result = splat(0.0), np.zeros((1, 4))
     for cell in range(np.uint64(len(neighbours) - 2)):
@@ -167,7 +173,7 @@ def _dissipation(neighbours: np.ndarray, conductance: np.ndarray, values: np.nda
     return result[0]
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _integrals(neighbours: np.ndarray, conductance: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Rows of Darcy's dissipation; the excess across and along the velocity; the first times
     1 / (1 + √w); and the capped excesses."""

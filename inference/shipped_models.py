@@ -1,0 +1,106 @@
+"""Remake the posteriors that ship with the package, and score them on generated media.
+
+    python inference/shipped_models.py -o runs             # about 40 core-minutes
+    python inference/shipped_models.py -o runs --install   # and copy them into the package
+
+Simulations and fits are kept in the output folder, so the same command resumes.
+"""
+
+import argparse
+import shutil
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from studies.rocks import Mixture
+
+import pyro_cg as cg
+
+#: Each set's families, its seed, and its number of flat images and of volumes.
+SETS = {
+    "train": ("training", 1, {2: 336, 3: 252}),
+    "check": ("training", 2, {2: 56, 3: 42}),
+    "validation": ("validation", 3, {2: 48, 3: 40}),
+    "unseen": ("unseen", 4, {2: 80, 3: 60}),
+}
+#: The weights of the bound converge long after the ELBO, which the probes dominate, has levelled.
+ROUNDS = 4
+
+
+def simulated(args: argparse.Namespace, name: str, dimensions: int) -> Path:
+    families, seed, counts = SETS[name]
+    report = cg.simulate(
+        Mixture(families, dimensions, 0.3 if args.small else 1.0),
+        Path(args.output, "data", f"rocks{dimensions}-{name}"),
+        setup="permeameter",
+        num_samples=counts[dimensions] // (20 if args.small else 1),
+        seed=seed,
+        jobs=args.jobs,
+        progress=sys.stderr.isatty(),
+    )
+    if report.failed:
+        sys.exit(f"{name}: {report.failed}")
+    return report.folder
+
+
+def fitted(args: argparse.Namespace, dimensions: int) -> Path:
+    path = Path(args.output, "models", cg.shipped_model(dimensions).name)
+    if not path.exists():
+        model = cg.build_model(simulated(args, "train", dimensions), "network")
+        guide = cg.Guide(model)
+        for _ in range(1 if args.small else ROUNDS):
+            guide.fit()
+        cg.to_surrogate(model, guide).save(path)
+    return path
+
+
+def scores(folder: Path, model: Path) -> dict[str, float]:
+    """Over every direction that has a path. Errors are those of log k, in per cent."""
+    rows = []
+    for path in sorted(folder.glob("*.npz")):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result = cg.permeability(path, model=model)
+        warned = any(warning.category is cg.ExtrapolationWarning for warning in caught)
+        columns = (
+            np.load(path)["permeability"],
+            result["permeability"].values,
+            result["high"].values,
+        )
+        rows += [
+            (np.log(k / mean), np.log(high / mean), warned)
+            for k, mean, high in zip(*columns, strict=True)
+            if k
+        ]
+    error, half, warned = np.array(rows).T
+    return {
+        "flows": len(error),
+        "rms error": 100 * np.sqrt(np.mean(error**2)),
+        "median error": 100 * np.median(abs(error)),
+        "median half width": 100 * np.median(half),
+        "coverage": np.mean(abs(error) <= half),
+        "warned": warned.mean(),
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("-o", "--output", required=True)
+    parser.add_argument("--install", action="store_true")
+    parser.add_argument("--small", action="store_true", help="a minute's check")
+    parser.add_argument("--dimensions", type=int, nargs="+", choices=(2, 3), default=(2, 3))
+    parser.add_argument("--score", nargs="*", choices=list(SETS), default=list(SETS)[1:])
+    parser.add_argument("--jobs", type=int)
+    args = parser.parse_args()
+    table = {}
+    for dimensions in args.dimensions:
+        model = fitted(args, dimensions)
+        if args.install:
+            shutil.copyfile(model, cg.shipped_model(dimensions))
+        for name in args.score:
+            table[f"{dimensions}-D", name] = scores(simulated(args, name, dimensions), model)
+    print(pd.DataFrame(table).T.round(3).to_string())

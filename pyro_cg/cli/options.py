@@ -1,0 +1,26 @@
+"""From the arguments that several commands share to the library's own."""
+
+from argparse import Namespace
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from pyro_cg.atomic import PathLike, check_destination
+from pyro_cg.errors import InputError
+
+
+def file_options(args: Namespace) -> dict[str, Any]:
+    """The keywords of `read_medium`."""
+    from pyro_cg.formats.options import FileOptions
+
+    return {field.name: getattr(args, field.name) for field in fields(FileOptions)}
+
+
+def check_output(output: PathLike, *inputs: PathLike | None) -> None:
+    """Refuse an output that cannot be written, or that would be taken for an input next time."""
+    target = check_destination(output).resolve()
+    for source in (Path(name).resolve() for name in inputs if name):
+        if source == target or (source == target.parent and target.suffix == ".npz"):
+            raise InputError(
+                f"{output}: would land among this command's inputs; choose another place"
+            )
