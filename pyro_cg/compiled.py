@@ -73,7 +73,7 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """Compile on first use, and keep the result wherever that is possible."""
 
     def decorate(function: Callable[..., Any]) -> Any:
-        compiled = numba.njit(no_cfunc_wrapper=True, **options)(function)
+        compiled: Any = numba.njit(**options | {"no_cfunc_wrapper": True})(function)
         try:
             compiled._cache = _Cache(function)
         except (RuntimeError, OSError):

@@ -19,7 +19,7 @@ _ON_DISK = 2**27
 
 
 def memory_at_hand() -> int:
-    """The bytes that this process can still take: the least that machine, container or cap allow."""
+    """The bytes this process can still take: the least that machine, container or cap allow."""
     process = psutil.Process()
     held, room = process.memory_info(), [psutil.virtual_memory().available]
     for path in _CONTAINER_LIMITS:

@@ -13,6 +13,7 @@ _FIRST_LINE = 2.0  # seconds; each later line waits twice as long as the one bef
 class _Lines(tqdm):
     """For a log file. Quick work gets one line, at its end."""
 
+    disable: bool
     _next_line = _FIRST_LINE
 
     def display(self, msg: str | None = None, pos: int | None = None) -> bool:

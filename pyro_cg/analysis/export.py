@@ -67,7 +67,7 @@ def inference_data(
     points' coordinates.
 
     Args:
-        log_likelihood: "point" gives the variable `pressure`; "simulation" gives `whole_simulation`,
+        log_likelihood: "point" gives the variable `pressure`; "simulation", `whole_simulation`,
             its sum over all of a simulation's points; "both" gives the two, and ArviZ then asks for
             `var_name`. "marginal" gives the tempered one with each simulation's latents integrated
             out, which suits `az.loo` best; it compares only between models of one `power`.
@@ -88,7 +88,7 @@ def inference_data(
 
 
 def _by_point(group: xr.Dataset) -> xr.Dataset:
-    """ArviZ keeps the name `sample` for itself, and the origin's constants defeat its estimators."""
+    """ArviZ keeps the name `sample` for itself; the origin's constants defeat its estimators."""
     if "sample" in group.dims:
         group = group.rename(sample="simulation")
     if "x" not in group.dims:

@@ -31,9 +31,9 @@ def simulate(args: Namespace) -> int:
     from pyro_cg.media.setups import as_setup
 
     setup = as_setup(args.setup, args.sides)
-    if args.preset and (given := [key for key, v in file_options(args).items() if v is not None]):
-        if set(given) - {"solid", "box"}:
-            raise InputError(f"--{given[-1].replace('_', '-')} is for files; a preset takes --set")
+    given = {key for key, value in file_options(args).items() if value is not None}
+    if args.preset and (for_files := sorted(given - {"solid", "box"})):
+        raise InputError(f"--{for_files[0].replace('_', '-')} is for files; a preset takes --set")
     result = cg.simulate(
         _media(args, setup) if args.media else _preset(args),
         args.output,

@@ -95,7 +95,8 @@ def _table(result: Any) -> str:
         for name, texts in columns.items()
     ]
     lines = [
-        f"{stated['medium']}: porosity {float(result['porosity']):.4f}, {stated['sides']} sides, by {stated['method']}",
+        f"{stated['medium']}: porosity {float(result['porosity']):.4f}, "
+        f"{stated['sides']} sides, by {stated['method']}",
         *("   ".join(row).rstrip() for row in zip(*cells, strict=True)),
     ]
     if math.isfinite(width := float(result["throat_width"].min())):
@@ -105,6 +106,7 @@ def _table(result: Any) -> str:
             else "The solver's"
         )
         lines.append(
-            f"{subject} own error at throats {width:.1f} voxels wide is about {100 * voxel_error(width):.0f} %."
+            f"{subject} own error at throats {width:.1f} voxels wide is about "
+            f"{100 * voxel_error(width):.0f} %."
         )
     return "\n".join(lines)

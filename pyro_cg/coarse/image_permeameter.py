@@ -126,7 +126,7 @@ def _case(found: Survey, direction: int, features: Sequence[str]) -> _Case:
     if direction not in found.readings:
         raise InputError(f"no path leads along {DIRECTIONS[direction]}, so no flow can be driven")
     network, reading = found.network, found.readings[direction]
-    circuit, length = reading.circuit, network.shape[network.axis(direction)]
+    circuit = reading.circuit
     load = np.zeros(circuit.num_nodes)
     load[[OUTLET, INLET]] = -1, 1
     conductors = Conductors(

@@ -126,7 +126,9 @@ def _permeameter_sample(path: Path, arrays: dict[str, np.ndarray]) -> Sample:
 
 
 def _walls_sample(path: Path, arrays: dict[str, np.ndarray], options: Options) -> Sample:
-    geometry = {key: arrays[key] for key in ("disks", "solid") if key in arrays}
+    geometry: dict[str, np.ndarray] = {
+        key: arrays[key] for key in ("disks", "solid") if key in arrays
+    }
     window = FileOptions(box=options.medium.box)
     medium = for_walls(of_arrays(geometry, window), window, str(path))
     pressure = as_numbers(arrays["pressure"], "pressure")

@@ -32,8 +32,8 @@ _One = PathLike | Medium | Sample | np.ndarray
 #: A medium, a sample, a file or a folder; or several; or media by name.
 MediaLike = _One | Iterable[_One] | Mapping[str, Medium]
 
-_MEDIUM_SUFFIXES = (".npy", ".mat", ".csv", ".tsv", ".txt", ".dat", ".discs", *PICTURE_SUFFIXES)
-_MEDIUM_SUFFIXES += (".xyz", ".xyzd", ".dump", ".raw", ".nrrd", ".mha")
+_LIST_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".discs", ".xyz", ".xyzd", ".dump")
+_MEDIUM_SUFFIXES = (".npy", ".mat", ".raw", ".nrrd", ".mha", *_LIST_SUFFIXES, *PICTURE_SUFFIXES)
 
 
 def read_samples(

@@ -175,6 +175,7 @@ class Morphology:
     def _grains(self) -> np.ndarray:
         if isinstance(self.medium, DiskPack):
             return self.medium.disks
+        assert isinstance(self.medium, PoreImage)
         labels = label(self.medium.solid, connectivity=2)
         row, column = np.nonzero(labels)
         grain = labels[row, column] - 1

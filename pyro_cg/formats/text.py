@@ -174,7 +174,8 @@ def _rows(lines: Iterator[Line], delimiter: str) -> Iterator[Row]:
 def _parse(
     rows: Iterator[Row], wanted: list[int], width: int, lacking: int | None
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    numbers, values, marks, notes = [], [], {}, []
+    numbers: list[int] = []
+    values, marks, notes = [], {}, []
     labels, counted = [k for k in range(min(width, 3)) if k not in wanted], 0
     for number, fields in rows:
         if lacking is not None and len(fields) == lacking:

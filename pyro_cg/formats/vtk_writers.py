@@ -33,7 +33,8 @@ def write_image(
     """A .vti file with one cell for each voxel of `shape`, and some numbers about the whole."""
     extent = " ".join(f"0 {side}" for side in (*shape[::-1], 0)[:3])
     body = (
-        f'<ImageData WholeExtent="{extent}" Origin="0 0 0" Spacing="{" ".join([repr(spacing)] * 3)}">\n'
+        f'<ImageData WholeExtent="{extent}" Origin="0 0 0" '
+        f'Spacing="{" ".join([repr(spacing)] * 3)}">\n'
         f'{_section("FieldData", scalars)}<Piece Extent="{extent}">\n'
         f"{_section('CellData', cells)}</Piece>\n</ImageData>\n"
     )

@@ -167,7 +167,7 @@ class Guide(torch.nn.Module):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        """Pyro ties a weak reference to each parameter that it has seen, so fresh ones are saved."""
+        """Pyro ties a weak reference to each parameter it has seen, so fresh ones are saved."""
         fresh = {k: torch.nn.Parameter(v.detach().clone()) for k, v in self.named_parameters()}
         return vars(self) | {"_parameters": fresh, "_has_run": False}
 

@@ -20,7 +20,7 @@ def between_walls(medium: Medium) -> DiskPack | PoreImage:
         return PoreImage(medium.solid)
     if not isinstance(medium, Packing):
         return medium
-    if medium.dimensions == 3 or not np.isclose(*medium.size):
+    if medium.dimensions == 3 or not np.isclose(medium.size[0], medium.size[1]):
         raise InputError("the walls are those of a square; use the permeameter for this box")
     return DiskPack(medium.balls / medium.size[0])
 

@@ -73,7 +73,8 @@ def check_image_shape(shape: tuple[int, ...]) -> None:
     check_limit("the image's side", max(shape), MAX_IMAGE_SIDE, "crop or downsample it")
     if shape[0] != shape[1]:
         raise InputError(
-            f"the image is {shape[1]} x {shape[0]} pixels; crop it to a square with --crop, {_OTHERWISE}"
+            f"the image is {shape[1]} x {shape[0]} pixels; crop it to a square with --crop, "
+            + _OTHERWISE
         )
     if shape[0] < 2:
         raise InputError("the image has fewer than 2 x 2 pixels; give a larger one")

@@ -104,6 +104,6 @@ def spanning_pores(solid: np.ndarray, axis: int) -> np.ndarray:
     labels, count = ndimage.label(~solid)
     ends = np.zeros((2, count + 1), bool)
     ends[0, labels.take(0, axis)] = ends[1, labels.take(-1, axis)] = True
-    spans = ends.all(axis=0)
+    spans = ends[0] & ends[1]
     spans[0] = False
     return spans[labels]

@@ -1,4 +1,4 @@
-"""Random images of 2 or 3 dimensions. Each depends on its settings, the seed and its index alone."""
+"""Random images of 2 or 3 dimensions. Each depends on its settings, seed and index alone."""
 
 import math
 from abc import ABC, abstractmethod

@@ -67,8 +67,9 @@ def _join(
                 if other < node and apart < 2:
                     while root[other] != other:
                         other = np.int64(root[other])
-                    root[max(own, other)] = min(own, other)
-                    own = min(own, other)
+                    lower = np.minimum(own, other)
+                    root[np.maximum(own, other)] = lower
+                    own = lower
 
 
 @kernel(nogil=True)

@@ -34,7 +34,7 @@ class _Level(NamedTuple):
 class Multigrid:
     """For operators with that `diagonal` (cells + 2, 4); an unknown whose entry is zero is absent.
 
-    Links weigh 1, but in the `weighted` lanes `conductance` (cells + 2, 4) on each cell's upper faces.
+    Links weigh 1, but in the `weighted` lanes `conductance` (cells + 2, 4) on upper faces.
     """
 
     def __init__(
@@ -81,7 +81,7 @@ class Multigrid:
         run(_restrict, level.slabs, *level.graph, loads, solution, level.parent, coarse_load)
         factor = _OVERCORRECTION
         if depth + 1 == len(self._levels):
-            correction.flat = self._direct.solve(coarse_load.ravel().astype(np.float64))
+            correction.flat[:] = self._direct.solve(coarse_load.ravel().astype(np.float64))
         else:
             correction.fill(0)
             self._improve(depth + 1, coarse_load, correction)

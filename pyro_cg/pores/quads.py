@@ -8,10 +8,12 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba import extending, njit, types
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 _INDEX = ir.IntType(32)
+# An intrinsic is called without its first argument, which Numba's annotations do not say.
+intrinsic: Any = extending.intrinsic
 
 
 class Quad(types.Type):

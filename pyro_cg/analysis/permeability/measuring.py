@@ -155,8 +155,8 @@ def _comment(name: str, answer: Answer) -> None:
     width = min(outcome.throat_width for outcome in answer.outcomes.values())
     if width < _NARROWEST:
         warnings.warn(
-            f"{name}: the throats that carry the flow are only about {width:.1f} voxels wide; below "
-            "three no solver is accurate, and k may be off by half, so scan or draw it finer",
+            f"{name}: the throats that carry the flow are only about {width:.1f} voxels wide; "
+            "below three no solver is accurate, and k may be off by half, so scan or draw it finer",
             ResolutionWarning,
             stacklevel=3,
         )

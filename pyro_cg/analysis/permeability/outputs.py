@@ -54,7 +54,7 @@ def _array(values: Any) -> Array:
 
 def _write_image(path: PathLike, result: xr.Dataset) -> None:
     """With several directions, each array's name ends in its own."""
-    cells, scalars = {}, {}
+    cells, scalars = dict[str, Array](), dict[str, Array]()
     for name, variable in result.data_vars.items():
         target, directions = cells if "x" in variable.dims else scalars, result["direction"].values
         if "direction" not in variable.dims:

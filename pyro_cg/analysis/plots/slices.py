@@ -27,7 +27,7 @@ def slices_figure(result: xr.Dataset) -> Figure:
         row[0].imshow(one["solid"], cmap="gray_r", vmin=0, vmax=1, **style)
         row[0].set_title(f"along {direction}: {_permeability(one)}", fontsize=10)
         if "velocity" in one:
-            speed = np.sqrt((one["velocity"] ** 2).sum("component")).where(
+            speed = ((one["velocity"] ** 2).sum("component") ** 0.5).where(
                 one["pressure"].notnull()
             )
             last = ("speed", speed.assign_attrs(one["velocity"].attrs))

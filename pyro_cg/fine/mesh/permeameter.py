@@ -35,7 +35,7 @@ def solve_disks(
     resolution *= min(max(200 / max(len(packing.balls), 1), 1) ** 0.5, 2.5)
     box = box_mesh(outline, direction, resolution)
     if box is None:
-        return no_flow(image and image.shape)
+        return no_flow(None if image is None else image.shape)
     prescribed, force = _conditions(box, outline, setup, direction)
     solution = solver(box.mesh, prescribed, np.zeros_like(force), force)
     # The force is the inlet's pressure times each shape function's share of the inlet.

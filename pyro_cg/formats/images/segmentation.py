@@ -75,9 +75,9 @@ def _codes(values: np.ndarray) -> np.ndarray:
         return values
     if values.shape[-1] > 4:
         raise InputError(f"has {values.shape[-1]} channels; save it as a stack of grey slices")
-    if values.dtype.kind == "f" or values.dtype.itemsize > 2:
-        if values.min() < 0 or values.max() > 65535 or (values % 1).any():
-            raise InputError("its colours are not whole numbers; save it with 8 or 16 bits")
+    wide = values.dtype.kind == "f" or values.dtype.itemsize > 2
+    if wide and (values.min() < 0 or values.max() > 65535 or (values % 1).any()):
+        raise InputError("its colours are not whole numbers; save it with 8 or 16 bits")
     channels = (0, 1, 2) if values.shape[-1] > 2 else (0, 0, 0)
     codes = np.zeros(values.shape[:-1], np.uint64)
     for channel in channels:

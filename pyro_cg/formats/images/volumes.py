@@ -49,7 +49,7 @@ def read_raw(path: Path, options: FileOptions) -> Raster:
     except (TypeError, ValueError, SyntaxError) as error:
         raise InputError(f"cannot use --dtype {options.dtype}; give one such as uint16") from error
     named = re.search(r"(\d+)x(\d+)(?:x(\d+))?", path.stem)
-    stated = options.shape or (named and [side for side in named.groups() if side])
+    stated = options.shape or (named and [int(side) for side in named.groups() if side])
     shape, size = as_shape(stated) if stated else None, path.stat().st_size  # type: ignore[arg-type]
     if shape is None or math.prod(shape) * dtype.itemsize != size:
         wrong = f", and {_as_options(shape, dtype.name)} needs " if shape else ""
@@ -95,7 +95,7 @@ def read_metaimage(path: Path) -> Raster:
     )
     dtype = np.dtype("<>"[big] + _META_TYPES[header["elementtype"].upper().removeprefix("MET_")])
     channels = int(header.get("elementnumberofchannels", 1))
-    shape = as_shape(header["dimsize"].split()) + (channels,) * (channels > 1)
+    shape = as_shape(",".join(header["dimsize"].split())) + (channels,) * (channels > 1)
     sizes = (header.get("elementspacing") or header.get("elementsize", "")).split()
     stated = _spacing([float(size) for size in sizes], [header.get("unit", "")] * 3)
     stated |= {"colour": channels > 1}
@@ -152,8 +152,9 @@ def read_npy(path: Path) -> Raster:
     """An .npy file, which is never loaded whole."""
     with path.open("rb") as stream:
         shape, fortran, dtype = read_npy_header(stream)
-        layout = {"offset": stream.tell(), "order": "CF"[fortran]}
-    return mapped(path, shape, dtype, "an array", colour=looks_coloured(shape, dtype), **layout)
+        offset = stream.tell()
+    colour = looks_coloured(shape, dtype)
+    return mapped(path, shape, dtype, "an array", colour=colour, offset=offset, order="CF"[fortran])
 
 
 def read_zarr(path: Path) -> Raster:

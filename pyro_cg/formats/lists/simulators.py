@@ -90,7 +90,7 @@ def _extended_xyz(lines: list[str], options: FileOptions) -> Particles:
         start, frames = start + count + 2, frames + 1
     pairs = re.findall(r'(\w+)=(?:"([^"]*)"|(\S+))', lines[start + 1][:20_000])
     stated = {key.lower(): quoted or bare for key, quoted, bare in pairs}
-    parts, names = stated["properties"].split(":"), []
+    parts, names = stated["properties"].split(":"), list[str]()
     for name, width in zip(parts[::3], map(int, parts[2::3]), strict=True):
         names += list("xyz")[:width] if name.lower() == "pos" else [name] * min(width, 99)
     corners = None

@@ -1,1 +1,1 @@
-"""Other solvers' results: each reader gives `Scattered` values, which `gridding` takes to a grid."""
+"""Other solvers' results: readers give `Scattered` values, which `gridding` takes to a grid."""

@@ -31,7 +31,7 @@ _log = logging.getLogger("pyro_cg")
 def read_pressure(
     path: Path, medium: DiskPack | PoreImage, options: PressureOptions, *, flipped: bool
 ) -> np.ndarray:
-    """The pressure (ny, nx), in Pa if it has a unit. `flipped` is whether the medium's rows were."""
+    """The pressure (ny, nx), in Pa if it has a unit. `flipped`: the medium's rows were."""
     suffix = check_file(path).suffix.lower()
     if suffix == ".npy":
         return _read_grid(path, medium, options, flipped=flipped)

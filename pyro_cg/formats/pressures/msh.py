@@ -127,7 +127,7 @@ def _view(
     else:
         tags, values = section.rows(count, ("i4", 1), ("f8", width))
         members = ([tag] if name == "NodeData" else elements[tag] for tag in map(int, tags.ravel()))
-        places = [sum(nodes[node] for node in each) / len(each) for each in members]
+        places = [np.mean([nodes[node] for node in each], axis=0) for each in members]
     where = "cells" if name == "ElementData" else "points"
     layer = Layer(where, np.reshape(places, (-1, 3)), {words[0]: values})
     return words[0], (float(reals[0]) if reals else 0.0, step), layer

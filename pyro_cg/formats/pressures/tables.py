@@ -47,7 +47,9 @@ def read_pressure_table(text: str, options: PressureOptions) -> Scattered:
     axes = [axis for axis in "xyz" if axis in columns]
     heading, unit = table.stated("pressure")
     stated = re.search(r"(?m)^% Length unit[:,]\s*(\S+)", text[:20_000])
-    masks = {sense: columns[sense] for sense in ("solid", "fluid") if sense in columns}
+    masks: dict[str, np.ndarray] = {
+        sense: columns[sense] for sense in ("solid", "fluid") if sense in columns
+    }
     return Scattered(
         np.column_stack([columns[axis] for axis in axes]),
         masked(columns["pressure"], masks, options),

@@ -89,7 +89,8 @@ def _highest_around(neighbours: np.ndarray, height: np.ndarray, cell: int) -> in
 @kernel(nogil=True)
 def label_basins(uphill: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each voxel's basin, with -1 for the solid and the outside after them; and the peaks."""
-    basin, peaks = np.full(len(uphill) + 2, -1, np.int32), []
+    basin = np.full(len(uphill) + 2, -1, np.int32)
+    peaks: list[int] = []
     for cell in range(len(uphill)):
         top = np.int64(cell)
         while basin[top] < 0 and uphill[top] != top:

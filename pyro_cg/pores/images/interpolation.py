@@ -26,7 +26,7 @@ class Spots(NamedTuple):
     def of(
         cls, network: ImageNetwork, node: np.ndarray, throats: np.ndarray, beyond: np.ndarray
     ) -> "Spots":
-        """For the pores that have a `node`, and `throats` whose second ends are the nodes `beyond`."""
+        """For pores that have a `node`, and `throats` whose second ends are the nodes `beyond`."""
         pores, ends = np.flatnonzero(node >= 0), network.ends[throats]
         inner = np.flatnonzero(ends[:, 1] >= 0)
         both = np.append(np.arange(len(throats)), inner)
@@ -101,7 +101,8 @@ def through_solid(cell: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> sp
 
 @kernel()
 def _cast_rays(cell: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, ...]:
-    points, targets, weights = [], [], []
+    points: list[np.ndarray] = []
+    targets, weights = [], []
     for point in range(len(rows)):
         before, count = len(points), _RAYS
         if cell[rows[point], columns[point]] >= 0:

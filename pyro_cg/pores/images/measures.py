@@ -106,7 +106,7 @@ def measure_paths(
     highest: np.ndarray,
     flat: bool,
 ) -> np.ndarray:
-    """(throat, 2, NUM_PATH). By lubrication theory a section conducts as w to the power (d + 1)/2."""
+    """(throat, 2, NUM_PATH). In lubrication theory a section conducts as w^((d + 1)/2)."""
     visits = np.zeros(len(uphill), np.uint8)
     for throat in range(len(cells)):
         for half in range(1 + (cells[throat, 0] != cells[throat, 1])):

@@ -90,7 +90,7 @@ class _Ends(NamedTuple):
 def _ends(basins: Basins, shape: tuple[int, ...], present: np.ndarray) -> _Ends:
     neighbours, position, _ = basins.lattice
     on_face = np.zeros(len(position), bool)
-    for axis in np.flatnonzero(np.array(shape) > 1):
+    for axis in (axis for axis, side in enumerate(shape) if side > 1):
         on_face |= (position[:, axis] == 0) | (position[:, axis] == shape[axis] - 1)
     cells = np.flatnonzero(on_face)
     inlet, outlet = np.zeros((2, len(cells), 4), np.float32)
