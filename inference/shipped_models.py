@@ -17,22 +17,27 @@ import pandas as pd
 from studies.rocks import Mixture
 
 import pyro_cg as cg
+from pyro_cg.pores.images.survey import Reading, survey
+from pyro_cg.surrogate.law import read_law, write_law
+from pyro_cg.surrogate.law_fitting import with_shared_error
 
 #: Each set's families, its seed, and its number of flat images and of volumes.
 SETS = {
     "train": ("training", 1, {2: 336, 3: 252}),
-    "check": ("training", 2, {2: 56, 3: 42}),
     "validation": ("validation", 3, {2: 48, 3: 40}),
+    "large": ("known", 5, {2: 32, 3: 22}),
     "unseen": ("unseen", 4, {2: 80, 3: 60}),
 }
+LARGER = {2: 2.0, 3: 1.5}  # the sides of the set "large", over those of the others
 #: The weights of the bound converge long after the ELBO, which the probes dominate, has levelled.
 ROUNDS = 4
 
 
 def simulated(args: argparse.Namespace, name: str, dimensions: int) -> Path:
     families, seed, counts = SETS[name]
+    scale = (LARGER[dimensions] if name == "large" else 1.0) * (0.3 if args.small else 1.0)
     report = cg.simulate(
-        Mixture(families, dimensions, 0.3 if args.small else 1.0),
+        Mixture(families, dimensions, scale),
         Path(args.output, "data", f"rocks{dimensions}-{name}"),
         setup="permeameter",
         num_samples=counts[dimensions] // (20 if args.small else 1),
@@ -46,7 +51,7 @@ def simulated(args: argparse.Namespace, name: str, dimensions: int) -> Path:
 
 
 def fitted(args: argparse.Namespace, dimensions: int) -> Path:
-    path = Path(args.output, "models", cg.shipped_model(dimensions).name)
+    path = Path(args.output, "models", f"trained-{dimensions}d.model")
     if not path.exists():
         model = cg.build_model(simulated(args, "train", dimensions), "network")
         guide = cg.Guide(model)
@@ -54,6 +59,32 @@ def fitted(args: argparse.Namespace, dimensions: int) -> Path:
             guide.fit()
         cg.to_surrogate(model, guide).save(path)
     return path
+
+
+def validated(args: argparse.Namespace, dimensions: int) -> Path:
+    """The fitted model, with the error that a rock's throats share measured on other media.
+
+    In the small training images each throat's own scatter hides it.
+    """
+    path = Path(args.output, "models", cg.shipped_model(dimensions).name)
+    if not path.exists():
+        law, file = read_law(fitted(args, dimensions))
+        cases = [
+            case
+            for name in ("validation", "large")
+            for sample in cg.read_samples(simulated(args, name, dimensions))
+            for case in read_flows(sample)
+        ]
+        write_law(path, with_shared_error(law, *zip(*cases, strict=True)), file)
+    return path
+
+
+def read_flows(sample: cg.Sample) -> list[tuple[Reading, float]]:
+    """The reading and the log of Stokes' flow rate, for each direction with a path."""
+    solid = sample.medium.solid
+    readings = survey(solid, range(solid.ndim), sealed=True).readings
+    rates = sample.permeability * solid.size / np.square(solid.shape[::-1])
+    return [(reading, np.log(rates[direction])) for direction, reading in readings.items()]
 
 
 def scores(folder: Path, model: Path) -> dict[str, float]:
@@ -98,7 +129,7 @@ if __name__ == "__main__":
     args = parser.parse_args()
     table = {}
     for dimensions in args.dimensions:
-        model = fitted(args, dimensions)
+        model = validated(args, dimensions)
         if args.install:
             shutil.copyfile(model, cg.shipped_model(dimensions))
         for name in args.score:

@@ -148,6 +148,7 @@ UNSEEN = {
     Cemented: ((0.42, 0.75), (0.08, 0.35)),
 }
 _FAMILIES = {"training": TRAINING, "validation": VALIDATION, "unseen": UNSEEN}
+_FAMILIES["known"] = VALIDATION | TRAINING
 _COMMONER = (cg.RandomField, cg.RandomSpheres, cg.RandomGrains, cg.RandomGrains, Beads)
 
 

@@ -137,7 +137,7 @@ def _case(found: Survey, direction: int, features: Sequence[str]) -> _Case:
         load,
     )
     level = np.concatenate([[1], np.zeros(len(features)), reading.features, [reading.scatter]])
-    drop = float(np.prod(network.shape)) / reading.bound
+    drop = float(np.prod(network.shape)) / reading.flow_rate
     return _Case(reading, conductors, _probes(found, direction), drop, level)
 
 

@@ -20,6 +20,7 @@ from pyro_cg.surrogate.model_file import ModelFile
 
 #: Beyond so many times the training's own reach a medium is warned of.
 UNFAMILIAR = 1.5
+_OF_SPIKE = 0.8  # the error of shedding it, over its size, on generated grains with cavities
 
 
 class Estimate(NamedTuple):
@@ -87,12 +88,13 @@ class Law(NamedTuple):
         variance = terms @ self.covariance @ terms + self.own_variance(reading)
         std = self.widening(reading) * np.sqrt(variance)
         return Estimate(
-            float(np.log(reading.bound) + terms @ self.mean), float(std), self.novelty(reading)
+            float(np.log(reading.flow_rate) + terms @ self.mean), float(std), self.novelty(reading)
         )
 
     def own_variance(self, reading: Reading) -> float:
         """The part that no knowledge of the weights would remove."""
-        return float(self.shared @ terms_of(reading) ** 2 + self.scatter * reading.scatter**2)
+        learnt = self.shared @ terms_of(reading) ** 2 + self.scatter * reading.scatter**2
+        return float(learnt + (_OF_SPIKE * reading.spike) ** 2)
 
     def updated(self, readings: Sequence[Reading], truths: Sequence[float]) -> "Law":
         """The posterior for one rock, after Stokes solves of its windows (log flow rates).

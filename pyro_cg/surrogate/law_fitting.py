@@ -1,5 +1,7 @@
 """From the posterior of the permeameter's program to its law of log k."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import ndtri
@@ -8,6 +10,7 @@ from pyro_cg.media.setups import Walls
 from pyro_cg.model.generative import Model
 from pyro_cg.pores.images.flow import INLET
 from pyro_cg.pores.images.survey import Reading
+from pyro_cg.pores.images.voxel_flow import BENDS
 from pyro_cg.surrogate.law import Law, terms_of
 from pyro_cg.surrogate.posterior import Posterior
 
@@ -22,7 +25,7 @@ def fit_law(model: Model, posterior: Posterior) -> Law | None:
     if isinstance(layout.setup, Walls) or cases is None:
         return None
     readings = [case.reading for case in cases]
-    truths = np.log([case.reading.bound * case.drop for case in cases]) - np.log(
+    truths = np.log([case.reading.flow_rate * case.drop for case in cases]) - np.log(
         -model.observed[:, -1]
     )
     variances = dict(
@@ -48,6 +51,28 @@ def fit_law(model: Model, posterior: Posterior) -> Law | None:
         network=_network_alone(cases, np.append(0, weights[throat]), truths),
     )
     return law._replace(scale=np.array(_left_out_scale(law, readings, truths)))
+
+
+def with_shared_error(law: Law, readings: Sequence[Reading], truths: Sequence[float]) -> Law:
+    """The law with what a rock's throats share, and its scale, fitted to media it has not seen.
+
+    The shared error has a constant part, and one in proportion to each of the bends.
+    """
+    errors = np.array(truths) - [law.estimate(reading).mean for reading in readings]
+
+    def changed(logs: np.ndarray) -> tuple[Law, np.ndarray]:
+        scale, constant, of_bends = np.exp(logs)
+        shared = law.shared.copy()
+        shared[0], shared[1 : 1 + len(BENDS)] = constant**2 + _LEAST_SHARED**2, of_bends**2
+        new = law._replace(shared=shared, scale=np.array(scale))
+        return new, np.array([new.estimate(reading).std for reading in readings])
+
+    def cost(logs: np.ndarray) -> float:
+        """The pinball loss of log |error|, which is least where the intervals hold 90 %."""
+        beyond = np.log(abs(errors) / (ndtri(0.95) * changed(logs)[1]))
+        return np.maximum(0.9 * beyond, -0.1 * beyond).sum()
+
+    return changed(minimize(cost, np.log([1, 0.002, 0.02]), method="Nelder-Mead").x)[0]
 
 
 def _whitening(signatures: np.ndarray) -> np.ndarray:

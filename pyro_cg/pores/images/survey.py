@@ -24,6 +24,20 @@ class Reading(NamedTuple):
     signature: np.ndarray  #: `SIGNATURE`
 
     @property
+    def spike(self) -> float:
+        """The excess that a few voxels hold, beyond the usual tail: half the bend before it.
+
+        It arises where a narrow throat opens into a far larger cavity. Stokes flow sheds it.
+        """
+        sharper, sharpest = self.features[len(BENDS) - 2 : len(BENDS)]
+        return max(float(sharpest - sharper / 2), 0.0)
+
+    @property
+    def flow_rate(self) -> float:
+        """The bound without the spike: what the encoder corrects."""
+        return float(self.bound * np.exp(self.spike))
+
+    @property
     def scatter(self) -> float:
         """What each throat's own error does to log k, up to a factor: it grows with the excess."""
         return float(self.features[: len(BENDS)].sum() * np.sqrt(self.concentration))
