@@ -1,6 +1,7 @@
 """From the posterior of the permeameter's program to its law of log k."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 from scipy.optimize import minimize
@@ -15,6 +16,9 @@ from pyro_cg.surrogate.law import Law, terms_of
 from pyro_cg.surrogate.posterior import Posterior
 
 _REACH = 0.99  # the share of the training media that count as familiar
+# To hold 90 % of new media, hold 0.9 (n + 1) / n of n known ones. The media of a family share their
+# errors, so a dozen families count as about 30.
+_HELD = 0.93
 _RIDGE = 0.02  # signatures that differ by less than this are alike, however uniform the training
 _LEAST_SHARED = 1e-3  # twice the Stokes solver's own tolerance is never claimed away
 
@@ -60,19 +64,19 @@ def with_shared_error(law: Law, readings: Sequence[Reading], truths: Sequence[fl
     """
     errors = np.array(truths) - [law.estimate(reading).mean for reading in readings]
 
-    def changed(logs: np.ndarray) -> tuple[Law, np.ndarray]:
-        scale, constant, of_bends = np.exp(logs)
+    def changed(constant: float, of_bends: float) -> tuple[float, Law]:
+        """With the pinball loss of log |error|, which is least where the intervals hold `_HELD`."""
         shared = law.shared.copy()
-        shared[0], shared[1 : 1 + len(BENDS)] = constant**2 + _LEAST_SHARED**2, of_bends**2
-        new = law._replace(shared=shared, scale=np.array(scale))
-        return new, np.array([new.estimate(reading).std for reading in readings])
+        shared[0], shared[1 : 1 + len(BENDS)] = constant**2, of_bends**2
+        new = law._replace(shared=shared)
+        halves = ndtri(0.95) * np.array([new.estimate(reading).std for reading in readings])
+        beyond = np.log(abs(errors) / halves)
+        level = np.quantile(beyond, _HELD)
+        loss = np.maximum(_HELD * (beyond - level), (1 - _HELD) * (level - beyond)).sum()
+        return loss, new._replace(scale=new.scale * np.exp(level))
 
-    def cost(logs: np.ndarray) -> float:
-        """The pinball loss of log |error|, which is least where the intervals hold 90 %."""
-        beyond = np.log(abs(errors) / (ndtri(0.95) * changed(logs)[1]))
-        return np.maximum(0.9 * beyond, -0.1 * beyond).sum()
-
-    return changed(minimize(cost, np.log([1, 0.002, 0.02]), method="Nelder-Mead").x)[0]
+    grid = product(np.geomspace(_LEAST_SHARED, 0.016, 9), np.geomspace(0.004, 0.128, 11))
+    return min((changed(*sizes) for sizes in grid), key=lambda tried: tried[0])[1]
 
 
 def _whitening(signatures: np.ndarray) -> np.ndarray:
