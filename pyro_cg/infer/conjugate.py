@@ -87,7 +87,14 @@ class Encoder:
 
 def weight_moments(model: Model, state: State) -> tuple[int, np.ndarray, np.ndarray]:
     """For each ARD precision: the number of its weights, their squared means, their variances."""
-    squares, variances = state.weight_mean**2, diagonals(state.weight_covariance)
+    return by_precision(model, state.weight_mean, diagonals(state.weight_covariance))
+
+
+def by_precision(
+    model: Model, means: np.ndarray, variances: np.ndarray
+) -> tuple[int, np.ndarray, np.ndarray]:
+    """The same from each weight's mean and variance."""
+    squares = means**2
     if model.layout.recipe.weight_precision == "tied":
         return len(squares), squares.sum(axis=0), variances.sum(axis=0)
     return 1, squares, variances
