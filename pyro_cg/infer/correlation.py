@@ -1,14 +1,15 @@
 """The spatial correlation of the decoder's residuals, which sets the tempering power."""
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
 
 
 def residual_correlation(residuals: np.ndarray) -> np.ndarray:
     """The correlation (2 ny' + 1, 2 nx' + 1) of fields (n, ny, nx), to a quarter of their side."""
-    products = sum(signal.fftconvolve(field, field[::-1, ::-1]) for field in residuals)
     ny, nx = residuals.shape[1:]
-    window = np.asarray(products)[ny - 1 - ny // 4 : ny + ny // 4, nx - 1 - nx // 4 : nx + nx // 4]
+    size = [fft.next_fast_len(side + side // 4 + 1, True) for side in (ny, nx)]
+    products = fft.irfft2(sum(abs(fft.rfft2(field, size)) ** 2 for field in residuals), size)
+    window = products[np.ix_(*(np.arange(-(side // 4), side // 4 + 1) for side in (ny, nx)))]
     return window / window[ny // 4, nx // 4]
 
 
@@ -43,7 +44,13 @@ def correlated_noise(
 
 def _spectrum(correlation: np.ndarray, size: list[int]) -> np.ndarray:
     wrapped = np.zeros(size)
-    taper = np.outer(*(signal.windows.tukey(lags + 2)[1:-1] for lags in correlation.shape))
+    taper = np.outer(*map(_taper, correlation.shape))
     wrapped[: correlation.shape[0], : correlation.shape[1]] = correlation * taper
     wrapped = np.roll(wrapped, [-(lags // 2) for lags in correlation.shape], axis=(0, 1))
     return np.maximum(fft.rfft2(wrapped).real, 0)
+
+
+def _taper(size: int) -> np.ndarray:
+    """Tukey's window without its two zeros. SciPy's costs a second's import."""
+    inward = np.minimum(np.arange(1, size + 1), np.arange(size, 0, -1)) / (size + 1)
+    return np.sin(2 * np.pi * np.minimum(inward, 0.25)) ** 2

@@ -6,13 +6,20 @@ and the latents move together, and the precisions take MacKay's longer steps.
 
 import numpy as np
 
-from pyro_cg.infer.conjugate import Encoder, gamma_posterior, solve_weights, weight_moments
+from pyro_cg.infer.conjugate import (
+    Encoder,
+    by_precision,
+    gamma_posterior,
+    solve_weights,
+    weight_moments,
+)
+from pyro_cg.infer.few_samples import Regressions
 from pyro_cg.infer.likelihood import Quadratic
 from pyro_cg.infer.state import State, diagonal_matrices, diagonals
 from pyro_cg.model.generative import Gamma
 
-_ROUNDS = 3  # of latents, weights and their precisions, for each quadratic
-_ARD_STEPS = 3  # in each round
+_ROUNDS, _LINEAR_ROUNDS = 3, 8  # of latents, weights and their precisions, for each quadratic
+_ARD_STEPS, _CHEAP_ARD_STEPS = 3, 12  # in each round
 _SLOWEST = 0.1  # the shortest natural-gradient step
 _LONGEST = 4.0  # the factor by which one step may move a precision beyond the conjugate update
 
@@ -57,41 +64,60 @@ def improve(encoder: Encoder, state: State, quadratic: Quadratic, caution: float
     """Move every factor but the noise precision towards its optimum under `quadratic`."""
     # Levenberg-Marquardt damping that keeps steps below 1 / caution, and is zero at the optimum.
     restoring = encoder.precision(state) * (encoder.mean(state) - state.latent_mean)
+    rounds = _ROUNDS
+    if encoder.model.inputs.coarse.nearly_linear:
+        # Its quadratic holds far out, and damping would stall the nearly collinear coefficients.
+        caution, rounds = caution - 1, _LINEAR_ROUNDS
     damping = caution * abs(
         quadratic.linear - _apply(quadratic.curvature, state.latent_mean) + restoring
     )
     linear = quadratic.linear + damping * state.latent_mean
     curvature = quadratic.curvature + diagonal_matrices(damping)
-    for remaining in reversed(range(_ROUNDS)):
+    for remaining in reversed(range(rounds)):
         precision = encoder.precision(state)
         inverse = _inverse(curvature, precision)
         diagonal = diagonal_matrices(1 / (diagonals(curvature) + precision))
         state = state._replace(latent_covariance=inverse if encoder.structured else diagonal)
 
-        gram = encoder.gram(state)
-        if len(gram) == 1:
-            # With the latents eliminated, each sample's data speaks to the weights directly.
-            gain, joint = _eliminate(encoder, inverse, curvature, precision)
-            pull = linear - _apply(curvature, encoder.model.inputs.offset)
-            projection = (pull.ravel() @ gain.reshape(pull.size, -1))[None]
-            if encoder.coupled:
-                state, gram = state._replace(latent_gain=gain), joint
-        else:
+        if Regressions.suits(encoder):
             mean = _apply(inverse, linear + precision * encoder.mean(state))
-            joint, projection = gram, encoder.projection(state._replace(latent_mean=mean))
-        for _ in range(_ARD_STEPS):
-            state = solve_weights(state, gram, joint, projection, structured=encoder.structured)
-            state = _mackay(
-                encoder, state, "weight_precision", *weight_moments(encoder.model, state)
-            )
-        state = solve_weights(state, gram, joint, projection, structured=encoder.structured)
-
+            state = _few_samples(encoder, state, Regressions.of(encoder, state, mean))
+        else:
+            state = _weights(encoder, state, Quadratic(linear, curvature), inverse)
         state = state._replace(
             latent_mean=_apply(inverse, linear + precision * encoder.mean(state))
         )
         if remaining:
             state = _mackay(encoder, state, "latent_precision", *encoder.residuals(state))
     return state
+
+
+def _weights(encoder: Encoder, state: State, quadratic: Quadratic, inverse: np.ndarray) -> State:
+    """Move the weights and their ARD precisions. `inverse` is the latents' covariance."""
+    (linear, curvature), precision = quadratic, encoder.precision(state)
+    gram = encoder.gram(state)
+    if len(gram) == 1:
+        # With the latents eliminated, each sample's data speaks to the weights directly.
+        gain, joint = _eliminate(encoder, inverse, curvature, precision)
+        pull = linear - _apply(curvature, encoder.model.inputs.offset)
+        projection = (pull.ravel() @ gain.reshape(pull.size, -1))[None]
+        if encoder.coupled:
+            state, gram = state._replace(latent_gain=gain), joint
+    else:
+        mean = _apply(inverse, linear + precision * encoder.mean(state))
+        joint, projection = gram, encoder.projection(state._replace(latent_mean=mean))
+    for _ in range(_ARD_STEPS):
+        state = solve_weights(state, gram, joint, projection, structured=encoder.structured)
+        state = _mackay(encoder, state, "weight_precision", *weight_moments(encoder.model, state))
+    return solve_weights(state, gram, joint, projection, structured=encoder.structured)
+
+
+def _few_samples(encoder: Encoder, state: State, regressions: Regressions) -> State:
+    """The same where a step is so cheap that many are taken."""
+    for _ in range(_CHEAP_ARD_STEPS):
+        moments = regressions.moments(state.weight_precision.mean, structured=encoder.structured)
+        state = _mackay(encoder, state, "weight_precision", *by_precision(encoder.model, *moments))
+    return regressions.solved(state, structured=encoder.structured)
 
 
 def couple(encoder: Encoder, state: State, curvature: np.ndarray) -> State:

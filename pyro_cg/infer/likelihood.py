@@ -60,8 +60,15 @@ class Likelihood:
         errors = np.zeros((len(samples), self.model.observed.shape[1] + 1))
         for n in range(len(samples)):
             matrix = self._coarse.interpolation(n)
-            error = self.model.observed[n] - (matrix @ nodal[n, : matrix.shape[1]])[1:]
-            errors[n, 1:] = error / self.model.inputs.noise_scale[n]
+            field, scale = (
+                (matrix @ nodal[n, : matrix.shape[1]])[1:],
+                self.model.inputs.noise_scale[n],
+            )
+            errors[n, 1:] = (self.model.observed[n] - field) / scale
+            if self._coarse.nearly_linear:
+                # The latents can mend any level and amplitude, and a pilot fit has not quite.
+                mended = np.column_stack([field / scale, np.ones_like(field) / scale])
+                errors[n, 1:] -= mended @ np.linalg.lstsq(mended, errors[n, 1:])[0]
         return errors.reshape(-1, *self.model.layout.shape)
 
     def expand(self, state: State) -> tuple[np.ndarray, Quadratic]:

@@ -13,17 +13,19 @@ from pyro_cg.infer.correlation import residual_correlation, tempering_power
 from pyro_cg.infer.elbo import elbo
 from pyro_cg.infer.gauss_newton import StepControl
 from pyro_cg.infer.likelihood import Likelihood, antithetic_normals
+from pyro_cg.infer.linearised import Linearised
 from pyro_cg.infer.state import State, initial_state
 from pyro_cg.model.generative import Model
 from pyro_cg.progress import progress_bar
 from pyro_cg.threads import single_threaded
 
 _TOLERANCE = 0.002  # nats over three sweeps, for each latent variable
+_LONG_SWEEPS = 3  # those of a nearly linear model have so many times as many rounds
 _PATIENCE = 10  # or so many sweeps without such a gain
 _SETBACK = 0.2  # nats for each latent variable: a larger fall undoes the step
 # The pilot fit counts a sample as so many independent points, and runs so many sweeps. Its
 # residuals must be the coarse model's own error, so a sharper model needs a sharper pilot.
-_PILOT, _SHARP_PILOT = (40, 6), (200, 12)
+_PILOT, _SHARP_PILOT = (40, 6), (400, 6)
 _CORRELATION_SAMPLES, _CORRELATION_DRAWS = 16, 32
 
 
@@ -51,7 +53,7 @@ def train(
         state = initial_state(model) if state is None else state
         result = _sweep(
             Encoder(model, structured=structured),
-            Likelihood(model, seed=seed),
+            _likelihood(model, seed),
             state,
             max_sweeps,
             bar,
@@ -72,7 +74,7 @@ def temper(model: Model, *, seed: int = 0) -> tuple[Model, State | None]:
         pilot = replace(model, power=min(points / model.observed.shape[1], 1.0))
         encoder = Encoder(pilot, structured=recipe.guide == "structured")
         state = _sweep(
-            encoder, Likelihood(pilot, seed=seed), initial_state(pilot), sweeps, tqdm(disable=True)
+            encoder, _likelihood(pilot, seed), initial_state(pilot), sweeps, tqdm(disable=True)
         ).state
         power = tempering_power(noise_correlation(model, latent_draws(state)))
     return replace(model, power=power), state
@@ -94,12 +96,17 @@ def latent_draws(state: State) -> np.ndarray:
     return mean + np.einsum("nkl,snl->snk", np.linalg.cholesky(covariance), noise)
 
 
+def _likelihood(model: Model, seed: int) -> Likelihood:
+    return Linearised(model) if Linearised.suits(model) else Likelihood(model, seed=seed)
+
+
 def _sweep(
     encoder: Encoder, likelihood: Likelihood, state: State, max_sweeps: int, bar: tqdm
 ) -> Training:
     history: list[float] = []
     size = state.latent_mean.size
     tolerance = _TOLERANCE * size + min(0.001 * size, 0.5)
+    tolerance *= _LONG_SWEEPS if isinstance(likelihood, Linearised) else 1
     steps, best = StepControl(state), None
     for _ in range(max_sweeps):
         squares, latest = likelihood.expand(state)
