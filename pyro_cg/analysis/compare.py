@@ -9,7 +9,6 @@ import pandas as pd
 import pyro
 import torch
 from pyro.infer.autoguide import AutoDelta
-from tqdm import tqdm
 
 from pyro_cg.analysis.arviz_versions import pareto_k
 from pyro_cg.analysis.metrics import evaluate
@@ -20,6 +19,7 @@ from pyro_cg.infer.draws import seeded
 from pyro_cg.infer.guide import Guide
 from pyro_cg.media.flows import DEFAULT_FLOW, FlowLike
 from pyro_cg.model.generative import Model
+from pyro_cg.progress import progress_bar
 from pyro_cg.spelling import check_name
 from pyro_cg.surrogate.fitting import to_surrogate
 
@@ -58,7 +58,7 @@ def compare_guides(
                 "give a function that makes the guide from the model, not the guide itself"
             )
     samples, rows = read_samples(held_out, flow=flow), {}
-    for name, choice in tqdm(guides.items(), "guides", disable=not progress):
+    for name, choice in progress_bar(guides.items(), desc="guides", shown=progress):
         with pyro.get_param_store().scope(), seeded(seed):
             start = time.perf_counter()
             guide = _make(choice, model)

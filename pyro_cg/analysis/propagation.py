@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
 from pyro_cg.data.parallel import Task, run_tasks
 from pyro_cg.errors import InputError, InputWarning
 from pyro_cg.media.flows import DEFAULT_FLOW, FlowLike, as_flows
 from pyro_cg.media.random import RandomMedium, preset
+from pyro_cg.progress import progress_bar
 from pyro_cg.surrogate.familiarity import describe, warn_if_far
 from pyro_cg.surrogate.surrogate import Surrogate
 from pyro_cg.threads import single_threaded
@@ -67,7 +67,7 @@ def propagate(
 
     counts, sums = np.zeros((num_draws, len(edges) - 1)), np.zeros((2, num_draws))
     outcomes = run_tasks(evaluate, tasks(), jobs=jobs, scheduler=scheduler, executor=executor)
-    with tqdm(total=num_media, desc="propagate", disable=not progress) as bar:
+    with progress_bar(total=num_media, desc="propagate", shown=progress) as bar:
         for values in _results(first, outcomes):
             counts += [np.histogram(column, edges)[0] for column in values.T]
             sums += [(values - centre).sum(axis=0), np.square(values - centre).sum(axis=0)]

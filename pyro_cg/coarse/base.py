@@ -46,6 +46,15 @@ class Problem(NamedTuple):
     setup: Setup
 
 
+class UsualErrors(NamedTuple):
+    """Where calibration starts: under a flow into the origin's corner, one past it, and shear."""
+
+    field: tuple[float, float, float] = (1.0, 1.0, 1.0)  #: factors on all the standard deviation
+    shift: tuple[float, float, float] = (1.0, 1.0, 1.0)  #: further ones on the origin's shift
+    dof: tuple[float, float, float] = (6.0, 6.0, 6.0)  #: of Student's t
+    spread: float = 0.4  #: of the factors' logs, from one set of simulations to another
+
+
 class CoarseModel(ABC):
     """A cheap solver, set up for a list of media and their flows (n, 3).
 
@@ -59,6 +68,7 @@ class CoarseModel(ABC):
     pinned: ClassVar[bool] = True
     #: Whether its permeability is known only up to a factor, which training must find first.
     levelled = True
+    usual_errors: ClassVar[UsualErrors] = UsualErrors()
     #: The names that a recipe's `throat_features` can take.
     throat_features: ClassVar[tuple[str, ...]] = ()
 
@@ -127,6 +137,10 @@ class CoarseModel(ABC):
     def shift_scale(self, sample: int) -> float:
         """The size of that detail at the origin, in the same units."""
         return float(self.error_scale(sample)[0])
+
+    def signature(self, sample: int) -> np.ndarray:
+        """Numbers of order 1 by which media are like or unlike. Error bars widen as they differ."""
+        return np.empty(0)
 
     def log_permeability(self, latent: np.ndarray, sample: int) -> np.ndarray:
         """The effective log permeability (cells,) that latents (latents,) stand for."""

@@ -11,7 +11,7 @@ from scipy import sparse
 from torch import Tensor
 
 from pyro_cg.coarse import banded
-from pyro_cg.coarse.base import CoarseModel, Problem
+from pyro_cg.coarse.base import CoarseModel, Problem, UsualErrors
 from pyro_cg.coarse.solves import solve
 from pyro_cg.errors import InputError
 from pyro_cg.features.morphology import WHOLE, Morphology
@@ -57,6 +57,9 @@ def _solve_loads(log_permeability: Tensor, loads: Tensor, partition: Partition) 
 
 class Darcy(CoarseModel):
     """The paper's coarse model."""
+
+    # Chosen on Case 2 packs, over thirteen training sets.
+    usual_errors = UsualErrors((0.96, 0.98, 0.95), (1.28, 0.8, 2.0), (12.0, 6.0, 4.1), 0.14)
 
     def __init__(
         self,
@@ -108,6 +111,12 @@ class Darcy(CoarseModel):
         ax, ay, axy = flow = self.flows[sample]
         speed = np.sqrt((ax + axy * y[:, None]) ** 2 + (ay + axy * x) ** 2 + mean_speed(flow) ** 2)
         return speed.ravel() * Morphology(self.media[sample], WHOLE).resistivity
+
+    def signature(self, sample: int) -> np.ndarray:
+        """The logs of the solid-to-fluid ratio and of the interface."""
+        whole = Morphology(self.media[sample], WHOLE)
+        pores, interface = whole.pore_fraction[0], whole.interface[0]
+        return np.log(np.maximum([(1 - pores) / pores, interface], 1e-6)) / 10
 
     def shift_scale(self, sample: int) -> float:
         """Fluid is forced into the corner from two walls, so its error exceeds the interior's."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -30,7 +31,14 @@ class Conductors:
     ) -> None:
         self.graph, self.theory, self.cell, self.load = graph, theory, cell, load
         self.design = np.ascontiguousarray(design)
-        self._last: tuple[bytes, np.ndarray, Factor] | None = None
+        # The factors of the theory and of the last latents, which all loads of one network share.
+        self._factors: dict[str, Any] = {}
+
+    def under(self, load: np.ndarray) -> "Conductors":
+        """The same network under another load."""
+        other = Conductors(self.graph, self.theory, self.cell, self.design, load)
+        other._factors = self._factors
+        return other
 
     def solve(self, latent: Tensor) -> Tensor:
         """Pressures (batch, nodes) from latents (batch, latents)."""
@@ -39,10 +47,12 @@ class Conductors:
 
     def factorise(self, latent: np.ndarray) -> tuple[np.ndarray, Factor]:
         """The conductances at latents (latents,), and their factor."""
-        if self._last is None or self._last[0] != latent.tobytes():
+        key, *last = self._factors.get("last", [None])
+        if key != latent.tobytes():
             conductance = self._conductance(torch.from_numpy(latent[None]))[0].numpy()
-            self._last = latent.tobytes(), conductance, self.graph.factorise(conductance)
-        return self._last[1:]
+            last = [conductance, self.graph.factorise(conductance)]
+            self._factors["last"] = latent.tobytes(), *last
+        return last[0], last[1]
 
     def linearise(self, latent: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
         """Return the pressure, and write its Jacobian into the zeros (nodes, latents)."""
@@ -56,7 +66,15 @@ class Conductors:
     @cached_property
     def theoretical_pressure(self) -> np.ndarray:
         """(nodes,): with no correction. Error scales rest on it, so that they are not latent."""
-        return self.graph.factorise(self.theory).solve(self.load)
+        if "theory" not in self._factors:
+            self._factors["theory"] = self.graph.factorise(self.theory)
+        return self._factors["theory"].solve(self.load)
+
+    @cached_property
+    def signature(self) -> np.ndarray:
+        """The throats' features, averaged with the weights of their dissipation."""
+        power = self.theory * self.graph.drops(self.theoretical_pressure) ** 2
+        return power @ self.design / max(power.sum(), 1e-300)
 
     @cached_property
     def typical_drop(self) -> float:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from pyro_cg.coarse.base import UsualErrors
 from pyro_cg.coarse.graphs import Conductors
 from pyro_cg.coarse.wall_network import WallNetwork, Wiring
 from pyro_cg.media import DiskPack, Medium, PoreImage
@@ -27,6 +28,7 @@ class ImageWalls(WallNetwork):
     """For square images."""
 
     throat_features = throat_features.IMAGE_FEATURES
+    usual_errors = UsualErrors(dof=(4.0, 4.0, 4.0))  # a few narrow throats hold most of the error
 
     def wire(self, medium: Medium, flow: np.ndarray, features: Sequence[str]) -> Wiring:
         image = between_walls(medium)

@@ -51,3 +51,9 @@ class OriginShift(CoarseModel):
 
     def error_scale(self, sample: int) -> np.ndarray:
         return self.inner.error_scale(sample)
+
+    def shift_scale(self, sample: int) -> float:
+        return float(self._scales[sample])
+
+    def signature(self, sample: int) -> np.ndarray:
+        return self.inner.signature(sample)

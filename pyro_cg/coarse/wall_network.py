@@ -46,7 +46,14 @@ class WallNetwork(CoarseModel):
         features: Sequence[str] = (),
     ) -> None:
         super().__init__(media, flows, partition, shape)
-        self.wirings = [self.wire(*case, features) for case in zip(media, flows, strict=True)]
+        self.wirings: list[Wiring] = []
+        for n, (medium, flow) in enumerate(zip(media, flows, strict=True)):
+            if n and medium is media[n - 1]:
+                last = self.wirings[-1]
+                loaded = last.conductors.under(last.unit_loads @ flow)
+                self.wirings.append(last._replace(conductors=loaded))
+            else:
+                self.wirings.append(self.wire(medium, flow, features))
 
     @abstractmethod
     def wire(self, medium: Medium, flow: np.ndarray, features: Sequence[str]) -> Wiring:
@@ -120,6 +127,9 @@ class WallNetwork(CoarseModel):
         return _SHIFT * float(
             np.sqrt(pack.roughness[nearby].mean() + (share * pack.typical_drop) ** 2)
         )
+
+    def signature(self, sample: int) -> np.ndarray:
+        return self.conductors(sample).signature
 
     def corner_inflow(self, sample: int) -> float:
         """The typical drop, signed by the flow into the origin's corner, over the shift's scale.

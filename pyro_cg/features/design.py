@@ -53,8 +53,13 @@ def design_array(
 ) -> np.ndarray:
     """The features' raw values, (sample, cell, feature)."""
     features = expand(features)
-    rows = []
+    rows: list[np.ndarray] = []
+    last = None
     for medium in media:
+        if medium is last:  # the same medium under another flow
+            rows.append(rows[-1])
+            continue
+        last = medium
         morphology = Morphology(medium, partition)
         values = np.empty((len(partition), len(features)))
         for column, feature in enumerate(features):

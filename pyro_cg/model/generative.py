@@ -14,6 +14,7 @@ from torch import Tensor
 
 from pyro_cg.data.cases import read_cases
 from pyro_cg.data.reading import DataLike
+from pyro_cg.data.sample import Sample
 from pyro_cg.errors import InputError
 from pyro_cg.media.flows import DEFAULT_FLOW, FlowLike
 from pyro_cg.model.decoder import interpolate
@@ -54,6 +55,8 @@ class Model:
     power: float = 1.0  #: tempers the likelihood
     #: In place of ARD: samples the site "weights", given its shape (sets, features).
     weight_prior: Callable[[tuple[int, ...]], Tensor] | None = None
+    #: The samples behind `inputs`. Calibration reads their other flows; the program does not.
+    simulations: tuple[Sample, ...] = ()
 
     def __call__(self, subsample_size: int | None = None, observe: bool = True) -> Tensor:
         """Return the pressure (sample, point). With `observe=False` it is drawn, not given."""
@@ -145,7 +148,7 @@ class Model:
         cases = read_cases(data, flow, seed, shape=layout.shape, setup=layout.setup)
         observed = cases.pressure.reshape(len(cases.flows), -1)[:, 1:]
         inputs = replace(layout.inputs(cases.media, cases.flows), pressure=observed)
-        return replace(self, inputs=inputs)
+        return replace(self, inputs=inputs, simulations=tuple(cases.samples))
 
     @property
     def observed(self) -> np.ndarray:

@@ -45,6 +45,7 @@ class Recipe:
     prior: str = "vague"
     guide: str = "structured"
     recentre: bool = True
+    calibrate: bool = True
 
     def __post_init__(self) -> None:
         for key, choices in _CHOICES.items():
@@ -54,7 +55,7 @@ class Recipe:
             value = getattr(self, key)
             if type(value) is not int or not 1 <= value <= largest:
                 raise InputError(f"{key} is {value!r}; give a whole number from 1 to {largest}")
-        for key in ("baseline", "recentre"):
+        for key in ("baseline", "recentre", "calibrate"):
             if not isinstance(getattr(self, key), bool):
                 raise InputError(f"{key} is {getattr(self, key)!r}; give true or false")
         if self.power != "auto" and not (

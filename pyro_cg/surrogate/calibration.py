@@ -1,12 +1,66 @@
+"""What leaving out one simulation at a time says of the error bars. The mean is not touched."""
+
+from collections.abc import Mapping
 from typing import NamedTuple
+
+import numpy as np
+
+from pyro_cg.media.flows import mean_speed
+
+#: Into the origin's corner, past it, and shear. By symmetry their errors are nearly independent.
+MODES = np.array([(1.0, 1.0, 0.0), (1.0, -1.0, 0.0), (0.0, 0.0, 1.0)])
+_GROWTH, _WIDEST = 1.3, 20.0  # of the error with the distance from training, on generated packs
+
+
+class Scales(NamedTuple):
+    """Factors on standard deviations, for one medium under one flow."""
+
+    field: float  #: on the latents' part and on the noise
+    shift: float  #: on the origin's shift
+    dof: float = np.inf  #: of Student's t
+
+    def draw_tails(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Factors (count,) of mean square 1, that turn Gaussian draws into Student's."""
+        return np.sqrt((self.dof - 2) / rng.chisquare(self.dof, count))
 
 
 class Calibration(NamedTuple):
-    dof: float = 0
+    """The predictive distribution is Student's t, whose standard deviation has these factors."""
+
+    dof: np.ndarray  #: (modes,)
+    field: np.ndarray  #: (modes,)
+    shift: np.ndarray  #: (modes,)
+    centre: np.ndarray  #: (signature,): the mean of the training's
+    whitening: np.ndarray  #: takes the signatures that count as familiar into the unit ball
 
     @classmethod
-    def of(cls, a, n):
-        return cls()
+    def of(cls, arrays: Mapping[str, np.ndarray]) -> "Calibration | None":
+        """From a model file's arrays, if it has any. Raises `ValueError` if they are damaged."""
+        if not arrays:
+            return None
+        found, size = cls(**arrays), arrays["centre"].size
+        shapes = [*[(len(MODES),)] * 3, (size,), (size, size)]
+        finite = all(np.isfinite(values).all() for values in found)
+        if [values.shape for values in found] != shapes or not finite:
+            raise ValueError("the calibration has the wrong shape or impossible values")
+        if found.dof.min() <= 2 or min(*found.field, *found.shift) <= 0:
+            raise ValueError("the calibration has impossible values")
+        return found
+
+    def scales(self, flow: np.ndarray, signature: np.ndarray) -> Scales:
+        """Under a flow (3,), which is a sum of the modes."""
+        shares = mode_shares(flow)
+        wider = widening(np.linalg.norm((signature - self.centre) @ self.whitening))
+        field, shift = (wider * np.sqrt(shares @ part**2) for part in (self.field, self.shift))
+        return Scales(field, shift, 1 / (shares @ (1 / self.dof)))
 
 
-UNCALIBRATED = Calibration()
+def mode_shares(flow: np.ndarray) -> np.ndarray:
+    """(modes,): each one's share of a flow's energy."""
+    energy = np.square(np.linalg.solve(MODES.T, flow) * mean_speed(MODES)) + 1e-300
+    return energy / energy.sum()
+
+
+def widening(distance: float | np.floating) -> float:
+    """The factor at a distance from the training's signatures, in units of their own reach."""
+    return min(max(float(distance), 1.0) ** _GROWTH, _WIDEST)

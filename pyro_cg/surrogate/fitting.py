@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from pyro_cg.coarse.registry import suited_recipe
+from pyro_cg.coarse.registry import coarse_kind, suited_recipe
 from pyro_cg.data.cases import read_cases
 from pyro_cg.data.reading import DataLike
 from pyro_cg.errors import InputError
@@ -22,6 +22,7 @@ from pyro_cg.media.partition import Partition
 from pyro_cg.model.generative import Model
 from pyro_cg.model.layout import Layout
 from pyro_cg.model.recipe import Recipe
+from pyro_cg.surrogate.calibration_fitting import fit_calibration, predict_left_out
 from pyro_cg.surrogate.familiarity import describe
 from pyro_cg.surrogate.law_fitting import fit_law
 from pyro_cg.surrogate.posterior import Posterior
@@ -104,10 +105,16 @@ def from_training(model: Model, training: Training, **record: Any) -> Surrogate:
     history = [float(value) for value in training.elbo]
     if history:
         record |= {"elbo": history[-1], "history": history, "converged": training.converged}
-    posterior = Posterior.from_state(Encoder(model, structured=True), training.state)
-    return _surrogate(
-        model, posterior, training.state.latent_mean, latent_draws(training.state), record
-    )
+    encoder, state = Encoder(model, structured=True), training.state
+    posterior = Posterior.from_state(encoder, state)
+    surrogate = _surrogate(model, posterior, state.latent_mean, latent_draws(state), record)
+    layout = surrogate.layout
+    if not (layout.recipe.calibrate and layout.shifted and model.simulations):
+        return surrogate
+    with single_threaded():
+        cases = predict_left_out(encoder, state, layout, posterior, model.simulations)
+    usual = coarse_kind(layout.recipe.coarse).usual_errors
+    return replace(surrogate, calibration=fit_calibration(cases, usual))
 
 
 def _surrogate(
@@ -157,4 +164,5 @@ def _prepare(
         setup=cases.setup,
         progress=progress,
     )
-    return temper(Model(prepared.layout, prepared.inputs), seed=seed)
+    model = Model(prepared.layout, prepared.inputs, simulations=tuple(cases.samples))
+    return temper(model, seed=seed)

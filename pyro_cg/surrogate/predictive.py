@@ -1,17 +1,31 @@
 """The posterior predictive distribution of one medium's pressure."""
 
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from pyro_cg.coarse.shift import SHIFT
 from pyro_cg.infer.correlation import correlated_noise
 from pyro_cg.model.decoder import field_moments, nodal_root
 from pyro_cg.model.layout import Inputs, Layout
+from pyro_cg.surrogate.calibration import Calibration, Scales
 from pyro_cg.surrogate.posterior import Posterior, matrix_root
 
 _MOMENT_DRAWS = 128
+_LEAST_SHIFT = 0.05  # of the noise's variance: the origin has noise where no flow enters it, too
+
+
+class Spread(NamedTuple):
+    """A mean (points,), and the variances that add up around it."""
+
+    mean: np.ndarray
+    smooth: np.ndarray  #: from the weights and the latents
+    level: float  #: that part's variance of the field's average
+    shift: float  #: from the pinned origin
+    noise: np.ndarray  #: the detail that the coarse model does not resolve
 
 
 class Predictive:
@@ -24,13 +38,10 @@ class Predictive:
         correlation: np.ndarray,
         inputs: Inputs,
         sample: int = 0,
+        calibration: Calibration | None = None,
     ) -> None:
-        self._layout, self._posterior, self._correlation, self._inputs = (
-            layout,
-            posterior,
-            correlation,
-            inputs,
-        )
+        self._layout, self._posterior, self._inputs = layout, posterior, inputs
+        self._correlation, self._calibration = correlation, calibration
         self._samples, self._matrix = np.array([sample]), inputs.coarse.interpolation(sample)
         self._design, self._offset = inputs.design[sample], inputs.offset[sample]
         self._noise_scale = inputs.noise_scale[sample]
@@ -41,21 +52,59 @@ class Predictive:
         )
         spread = design[:, None] @ posterior.weight_covariance[:, kept][:, :, kept][sets]
         self.latent_covariance = (spread[:, 0] @ design.T) * (sets[:, None] == sets)
-        self.latent_covariance += np.diag(
-            layout.by_latent(
-                posterior.latent_precision.variance_scale, posterior.noise_precision.variance_scale
-            )
+        self._residual_variances = layout.by_latent(
+            posterior.latent_precision.variance_scale, posterior.noise_precision.variance_scale
         )
+        self.latent_covariance += np.diag(self._residual_variances)
+        self._is_shift = np.array(layout.latent_names) == SHIFT
 
     def mean(self) -> np.ndarray:
         """The mean alone, (points,)."""
-        return (self._matrix @ self._nodal_moments()[0])[1:]
+        return (self._matrix @ self._nodal_moments(self.latent_covariance)[0])[1:]
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation. They do not depend on a seed."""
-        mean, variance = field_moments(self._matrix, *self._nodal_moments())
-        variance += self._posterior.noise_precision.variance_scale * self._noise_scale**2
+        if self._calibration is None:
+            mean, variance = field_moments(
+                self._matrix, *self._nodal_moments(self.latent_covariance)
+            )
+            variance += self._posterior.noise_precision.variance_scale * self._noise_scale**2
+        else:
+            (mean, smooth, _, shift, noise), scales = self._whole_spread, self.scales
+            variance = scales.field**2 * (smooth + noise) + scales.shift**2 * shift
         return self._field(mean), self._field(np.sqrt(variance))
+
+    def spread(self, points: np.ndarray | slice = slice(None)) -> Spread:
+        """The mean and the parts of the variance, before any calibration, at some points."""
+        variances = self._residual_variances
+        centre, root = self._nodal_moments(
+            self.latent_covariance - np.diag(variances * self._is_shift)
+        )
+        matrix = (
+            self._matrix if isinstance(points, slice) else self._matrix[np.append(0, points + 1)]
+        )
+        mean, smooth = field_moments(matrix, centre, root)
+        averaging = (np.ones(matrix.shape[0]) @ matrix / matrix.shape[0]).astype(root.dtype)
+        return Spread(
+            mean=mean,
+            smooth=smooth,
+            level=float(np.square(averaging @ root[: len(averaging)]).sum()),
+            shift=self.shift_variance(calibrated=True),
+            noise=self.noise_variance[points],
+        )
+
+    @property
+    def noise_variance(self) -> np.ndarray:
+        """(points,), before any calibration."""
+        return self._posterior.noise_precision.variance_scale * self._noise_scale**2
+
+    def shift_variance(self, *, calibrated: bool) -> float:
+        """That of the origin's shift, before the calibration's factor."""
+        if not self._is_shift.any():
+            return 0.0
+        scale = self._inputs.coarse.shift_scale(self._samples[0])
+        learnt = self._residual_variances @ self._is_shift * scale**2
+        return float(learnt + calibrated * _LEAST_SHIFT * self.noise_variance.mean())
 
     def draw(self, parameters: Mapping[str, np.ndarray], rng: np.random.Generator) -> np.ndarray:
         """One field for each draw of the global sites, (draw, ny, nx)."""
@@ -63,24 +112,40 @@ class Predictive:
         latent = self._offset + np.einsum(
             "kf,nkf->nk", self._design, parameters["weights"][:, layout.weight_set]
         )
-        latent += rng.standard_normal(latent.shape) / np.sqrt(
+        residual = rng.standard_normal(latent.shape) / np.sqrt(
             layout.by_latent(parameters["latent_precision"], parameters["noise_precision"])
         )
+        latent += residual if self._calibration is None else residual * ~self._is_shift
         smooth = (self._matrix @ self._solve(latent).T).T[:, 1:]
-        noise = correlated_noise(self._correlation, len(latent), layout.shape, rng).reshape(
-            len(latent), -1
-        )
-        return self._field(
-            smooth + noise[:, 1:] * self._noise_scale / np.sqrt(parameters["noise_precision"])
-        )
+        noise = correlated_noise(self._correlation, len(latent), layout.shape, rng)
+        noise = noise.reshape(len(latent), -1)[:, 1:]
+        fields = smooth + noise * self._noise_scale / np.sqrt(parameters["noise_precision"])
+        if self._calibration is None:
+            return self._field(fields)
+        spread, scales = self._whole_spread, self.scales
+        shift = np.sqrt(spread.shift) * rng.standard_normal((len(fields), 1))
+        errors = scales.field * (fields - spread.mean) + scales.shift * shift
+        return self._field(spread.mean + scales.draw_tails(rng, len(fields))[:, None] * errors)
+
+    @property
+    def scales(self) -> Scales:
+        """The calibration's factors for this medium and flow."""
+        if self._calibration is None:
+            return Scales(1.0, 1.0)
+        coarse, sample = self._inputs.coarse, self._samples[0]
+        return self._calibration.scales(coarse.flows[sample], coarse.signature(sample))
+
+    @cached_property
+    def _whole_spread(self) -> Spread:
+        return self.spread()
 
     def permeability(self) -> np.ndarray:
         """The median effective permeability of each cell."""
         return np.exp(self._inputs.coarse.log_permeability(self.latent_mean, self._samples[0]))
 
-    def _nodal_moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def _nodal_moments(self, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean, and a root of the covariance."""
-        coarse, root = self._inputs.coarse, matrix_root(self.latent_covariance)
+        coarse, root = self._inputs.coarse, matrix_root(covariance)
         if coarse.nearly_linear:
             nodal, jacobian = coarse.linearise(
                 torch.from_numpy(self.latent_mean[None]), self._samples

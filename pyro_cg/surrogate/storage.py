@@ -31,7 +31,7 @@ class Parts(NamedTuple):
     noise_correlation: np.ndarray
     training_range: np.ndarray
     training: Mapping[str, Any]
-    calibration: Calibration
+    calibration: Calibration | None
     law: Law | None
 
 
@@ -127,7 +127,7 @@ def _assemble(
         noise_correlation=arrays["noise_correlation"],
         training_range=arrays["training_range"],
         training=dict(header["training"]),
-        calibration=Calibration.of(file.group("calibration"), len(layout.group_names)),
+        calibration=Calibration.of(file.group("calibration")),
         law=Law.of(file) if file.group("law") else None,
     )
 

@@ -1,11 +1,12 @@
 """A fitted model."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from torch import Tensor
 
 from pyro_cg.atomic import PathLike
 from pyro_cg.data.cases import driving_flows
@@ -17,17 +18,22 @@ from pyro_cg.media import Medium
 from pyro_cg.media.flows import DEFAULT_FLOW, FlowLike, grid_axes
 from pyro_cg.media.partition import Partition
 from pyro_cg.media.units import Units
+from pyro_cg.memory import release, result_array
 from pyro_cg.model.layout import Layout
 from pyro_cg.model.recipe import Recipe
 from pyro_cg.progress import progress_bar
-from pyro_cg.surrogate.calibration import UNCALIBRATED, Calibration
+from pyro_cg.surrogate.calibration import Calibration
 from pyro_cg.surrogate.familiarity import describe, warn_if_far
 from pyro_cg.surrogate.law import Law
 from pyro_cg.surrogate.model_file import ModelFile
 from pyro_cg.surrogate.posterior import Posterior
 from pyro_cg.surrogate.predictive import Predictive
+from pyro_cg.surrogate.program import Program
+from pyro_cg.surrogate.responses import Responses, fingerprint
 from pyro_cg.surrogate.storage import Parts, as_file, read_parts
 from pyro_cg.threads import single_threaded
+
+_DRAWS_AT_ONCE = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,8 +46,10 @@ class Surrogate:
     training_range: np.ndarray
     #: num_samples, power, elbo (the final one), history, converged, and any splits.
     training: Mapping[str, Any] = field(default_factory=dict)
-    calibration: Calibration = UNCALIBRATED
+    calibration: Calibration | None = None  #: of the error bars
     law: Law | None = None  #: in the permeameter: what `cg.permeability` needs of the posterior
+
+    _responses: dict[tuple, Responses] = field(default_factory=dict, init=False)
 
     def __repr__(self) -> str:
         kept, names = self.kept_features, self.layout.feature_names
@@ -79,7 +87,8 @@ class Surrogate:
         """The predictive `mean` and `std` of the pressure, and the effective `permeability`.
 
         Each is (sample, y, x). With `num_draws`, `draws` is (sample, draw, y, x). With `units`
-        the results and the coordinates are physical.
+        the results and the coordinates are physical. Where the result has the coordinate `dof`, the
+        distribution at a point is Student's t with that mean and standard deviation.
         """
         if num_draws < 0 or seed < 0:
             raise InputError("the number of draws and the seed cannot be negative")
@@ -93,29 +102,49 @@ class Surrogate:
         )
         y, x = grid_axes(shape)
         cell, rng = self.partition.locate(x, y[:, None]), np.random.default_rng(seed)
-        mean, std, permeability = np.empty((3, len(chosen), *shape))
-        draws = np.empty((len(chosen), num_draws, *shape))
+        names_of_fields = ("mean", "std", "permeability")
+        fields = {name: result_array((len(chosen), *shape), float) for name in names_of_fields}
+        if num_draws:
+            fields["draws"] = result_array((len(chosen), num_draws, *shape), float)
+        pressure, length = (units.pressure, units.length) if units else (1.0, 1.0)
+        dof = []
         with single_threaded():
             for n in progress_bar(range(len(chosen)), desc="predict", shown=progress):
                 with naming(names[n]):
                     predictive = self._predictive(chosen[n], flows[n])
-                mean[n], std[n] = predictive.moments()
-                permeability[n] = predictive.permeability()[cell]
-                if num_draws:
-                    draws[n] = predictive.draw(self.posterior.draw_weights(rng, num_draws), rng)
+                fields["mean"][n], fields["std"][n] = pressure * np.array(predictive.moments())
+                fields["permeability"][n] = length**2 * predictive.permeability()[cell]
+                dof.append(predictive.scales.dof)
+                for start in range(0, num_draws, _DRAWS_AT_ONCE):
+                    part = fields["draws"][n, start : start + _DRAWS_AT_ONCE]
+                    weights = self.posterior.draw_weights(rng, len(part))
+                    part[:] = pressure * predictive.draw(weights, rng)
+                    release(fields["draws"])
+        result = self._labelled(fields, names, flows, units)
+        return (
+            result.assign_coords(dof=("sample", dof, {"units": "1"}))
+            if self.calibration
+            else result
+        )
 
-        pressure, length = (units.pressure, units.length) if units else (1.0, 1.0)
-        grid = ("sample", "y", "x")
-        variables: dict[str, Any] = {
-            "mean": (grid, pressure * mean),
-            "std": (grid, pressure * std),
-            "permeability": (grid, length**2 * permeability),
-            "flow": (("sample", "coefficient"), flows),
-        }
-        if num_draws:
-            variables["draws"] = (("sample", "draw", "y", "x"), pressure * draws)
-        coordinates = {"sample": list(names), "y": length * y, "x": length * x}
-        return xr.Dataset(variables, coordinates | {"coefficient": ["a_x", "a_y", "a_xy"]})
+    def program(
+        self, media: MediaLike, flow: FlowLike | Tensor = DEFAULT_FLOW, *, points: Any = None
+    ) -> Program:
+        """The predictive distribution as a Pyro program. Call the result, inside a model or alone.
+
+        Its site `pressure` is (sample, y, x), or (sample, point) at the grid points nearest to
+        `points`, rows of x and y. It is differentiable in its sites, and in a `flow` that is a
+        tensor. Asking again for the same media costs nothing, so a model may do so on every call.
+        """
+        named = read_media(media, setup=self.layout.setup)
+        key = tuple(fingerprint(medium) for _, medium in named)
+        if key not in self._responses:
+            self._responses.clear()
+            names, chosen = zip(*named, strict=True)
+            usual = driving_flows(self.layout.setup, DEFAULT_FLOW, len(chosen))
+            warn_if_far(names, describe(chosen, usual), self.training_range, any_flow=True)
+            self._responses[key] = Responses(self.layout, self.posterior, self.calibration, named)
+        return Program(self._responses[key], flow, points)
 
     def save(self, path: PathLike) -> None:
         """Write one versioned file, atomically and without pickle."""
@@ -125,9 +154,35 @@ class Surrogate:
         """What `save` writes."""
         return as_file(Parts(**{name: getattr(self, name) for name in Parts._fields}))
 
+    def _labelled(
+        self,
+        fields: dict[str, np.ndarray],
+        names: Sequence[str],
+        flows: np.ndarray,
+        units: Units | None,
+    ) -> xr.Dataset:
+        def unit(name: str) -> dict[str, str]:
+            return {"units": name if units else "1"}
+
+        variables: dict[str, Any] = {
+            name: (
+                ("sample", *["draw"] * (name == "draws"), "y", "x"),
+                values,
+                unit("m2" if name == "permeability" else "Pa"),
+            )
+            for name, values in fields.items()
+        }
+        variables["flow"] = (("sample", "coefficient"), flows, {"units": "1"})
+        coordinates: dict[str, Any] = {"sample": list(names), "coefficient": ["a_x", "a_y", "a_xy"]}
+        for name, axis in zip("yx", grid_axes(self.layout.shape), strict=True):
+            coordinates[name] = (name, axis * (units.length if units else 1), unit("m"))
+        return xr.Dataset(variables, coordinates)
+
     def _predictive(self, medium: Medium, flow: np.ndarray) -> Predictive:
         inputs = self.layout.inputs([medium], flow[None], self.posterior.kept)
-        return Predictive(self.layout, self.posterior, self.noise_correlation, inputs)
+        return Predictive(
+            self.layout, self.posterior, self.noise_correlation, inputs, 0, self.calibration
+        )
 
 
 def load(

@@ -5,9 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from scipy.special import ndtr, ndtri
 
-from pyro_cg.analysis.metrics import z_scores
+from pyro_cg.analysis.metrics import half_width, quantiles_of_truth
 from pyro_cg.analysis.plots.canvas import axes, scientific
 from pyro_cg.errors import InputError
 
@@ -15,8 +14,8 @@ from pyro_cg.errors import InputError
 def calibration(held_out: xr.Dataset, ax: Axes | None = None, *, label: str | None = None) -> Axes:
     """How often central intervals hold the truth. Below the diagonal they are too narrow."""
     ax, levels = axes(ax), np.linspace(0, 1, 41)
-    errors = np.sort(abs(z_scores(held_out)), axis=None)
-    ax.plot(levels, np.searchsorted(errors, ndtri((1 + levels) / 2)) / len(errors), label=label)
+    errors = np.sort(abs(2 * quantiles_of_truth(held_out) - 1), axis=None)
+    ax.plot(levels, np.searchsorted(errors, levels, "right") / len(errors), label=label)
     ax.plot((0, 1), (0, 1), "k:", linewidth=1)
     ax.set(xlabel="stated probability", ylabel="share of points covered", title="calibration")
     return ax
@@ -25,7 +24,7 @@ def calibration(held_out: xr.Dataset, ax: Axes | None = None, *, label: str | No
 def pit_histogram(held_out: xr.Dataset, ax: Axes | None = None, *, bins: int = 20) -> Axes:
     """The truth's quantile in the prediction: flat if right, a U if too sure, sloped if biased."""
     ax = axes(ax)
-    ax.hist(ndtr(z_scores(held_out)).ravel(), bins=bins, range=(0, 1), density=True)
+    ax.hist(quantiles_of_truth(held_out).ravel(), bins=bins, range=(0, 1), density=True)
     ax.axhline(1, color="k", linestyle=":", linewidth=1)
     ax.set(xlabel="predictive quantile of the truth", ylabel="density", title="PIT histogram")
     return ax
@@ -36,7 +35,7 @@ def profile(
 ) -> Axes:
     """The pressure along the line at height `y`, with its 90 % band and any truth."""
     ax, line = axes(ax), held_out.isel(sample=sample).sel(y=y, method="nearest")
-    half = ndtri(0.95) * line["std"]
+    half = half_width(line, 0.9).item() * line["std"]
     ax.fill_between(
         line["x"], line["mean"] - half, line["mean"] + half, alpha=0.3, label="90 % band"
     )

@@ -1,0 +1,119 @@
+"""Calibration from the training simulations, each predicted without itself.
+
+It uses every flow that they store, and so finds errors that the training flow does not show.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pyro_cg.coarse.base import UsualErrors
+from pyro_cg.data.sample import Sample
+from pyro_cg.infer.conjugate import Encoder
+from pyro_cg.infer.left_out import left_out_weights
+from pyro_cg.infer.state import State
+from pyro_cg.model.layout import Layout
+from pyro_cg.surrogate.calibration import MODES, Calibration, mode_shares, widening
+from pyro_cg.surrogate.posterior import Posterior
+from pyro_cg.surrogate.predictive import Predictive, Spread
+
+_MOST_SAMPLES, _POINTS = 32, 1000
+_FACTORS = np.geomspace(1 / 8, 8, 161)
+_RIDGE, _USUAL_REACH = (
+    0.01,
+    4.0,
+)  # signatures are alike within the first; a distance, after whitening
+_STRIDE, _OF_FEW = 8, 0.4
+
+
+class LeftOut(NamedTuple):
+    """One simulation under one flow, at some of its points."""
+
+    sample: int
+    flow: np.ndarray
+    error: np.ndarray
+    spread: Spread
+    signature: np.ndarray
+
+
+def predict_left_out(
+    encoder: Encoder, state: State, layout: Layout, posterior: Posterior, samples: Sequence[Sample]
+) -> list[LeftOut]:
+    """Under the modes, or else under the flow that a simulation was fitted with."""
+    count, cases = layout.shape[0] * layout.shape[1] - 1, []
+    points = np.sort(np.random.default_rng(0).permutation(count)[:_POINTS])
+    changes = left_out_weights(encoder, state, posterior.kept)
+    for n, (sample, (change, covariance)) in enumerate(
+        zip(samples[:_MOST_SAMPLES], changes, strict=False)
+    ):
+        spans = np.linalg.matrix_rank(sample.flows) == len(MODES)
+        flows = MODES if spans else encoder.model.inputs.coarse.flows[n : n + 1]
+        inputs = layout.inputs([sample.medium] * len(flows), flows, posterior.kept)
+        without = posterior._replace(
+            weight_mean=posterior.weight_mean + change, weight_covariance=covariance
+        )
+        for k, flow in enumerate(flows):
+            spread = Predictive(layout, without, np.ones((1, 1)), inputs, k).spread(points)
+            error = sample.pressure_for(flow).ravel()[1:][points] - spread.mean
+            cases.append(LeftOut(n, flow, error, spread, inputs.coarse.signature(k)))
+    return cases
+
+
+def fit_calibration(cases: Sequence[LeftOut], usual: UsualErrors) -> Calibration:
+    """A few simulations say little, so each factor is drawn towards the coarse model's usual."""
+    owners = np.array([case.sample for case in cases])
+    centre, whitening, distances = _familiar(np.array([c.signature for c in cases]), owners)
+    errors = np.array([c.error / widening(d) for c, d in zip(cases, distances, strict=True)])
+    shares = np.array([mode_shares(case.flow) for case in cases])
+    smooth, level, shift, noise = map(
+        np.array, list(zip(*(c.spread for c in cases), strict=True))[1:]
+    )
+    dof = 1 / (shares @ (1 / np.array(usual.dof)))
+
+    # The field's factor comes from the errors about their own mean, which no shift reaches.
+    means, field = errors.mean(axis=1), np.array(usual.field)
+    local = np.sqrt(noise + np.maximum(smooth.mean(axis=1) - level, 0)[:, None])
+    scores = ((errors - means[:, None]) / local)[:, ::_STRIDE]
+    for chosen in (np.ones(len(MODES)), *np.eye(len(MODES))):  # all modes together, then each
+        variances = (_FACTORS[:, None] ** 2 * (shares @ field**2))[..., None]
+        fit = _log_student(scores, variances, dof[:, None]).mean(axis=2) @ (shares @ chosen)
+        field *= _likeliest(fit, usual.spread * np.sqrt(chosen.mean())) ** chosen
+
+    # The shift's comes from those means: one number a case.
+    ratios, means = np.array(usual.shift), means / np.sqrt(shares @ field**2)
+    for mode, ratio in enumerate(usual.shift):
+        fit = _log_student(means, level + (ratio * _FACTORS[:, None]) ** 2 * shift, dof)
+        ratios[mode] *= _likeliest(fit @ shares[:, mode], usual.spread)
+    # The fewer the simulations, the less sure are the factors themselves.
+    field *= 1 + _OF_FEW / len(set(owners))
+    return Calibration(np.array(usual.dof), field, field * ratios, centre, whitening)
+
+
+def _log_student(values: np.ndarray, variance: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    """The log density, up to a constant."""
+    return -(np.log(variance) + (dof + 1) * np.log1p(values**2 / variance / (dof - 2))) / 2
+
+
+def _likeliest(log_likelihood: np.ndarray, spread: float) -> float:
+    """Of `_FACTORS`. The prior of its log has heavy tails, so that clear evidence overrules it."""
+    return _FACTORS[np.argmax(log_likelihood - 2 * np.log1p((np.log(_FACTORS) / spread) ** 2 / 3))]
+
+
+def _familiar(signatures: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The centre, the whitening, and each case's distance from the other simulations."""
+
+    def whitened(known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        centred = known - known.mean(axis=0)
+        covariance = centred.T @ centred / len(known) + _RIDGE**2 * np.eye(known.shape[1])
+        return known.mean(axis=0), np.linalg.inv(np.linalg.cholesky(covariance)).T
+
+    distances = np.empty(len(owners))
+    for owner in set(owners):
+        centre, whitening = whitened(signatures[owners != owner])
+        distances[owners == owner] = np.linalg.norm(
+            (signatures[owners == owner] - centre) @ whitening, axis=1
+        )
+    reach = max(np.quantile(distances, 0.75), _USUAL_REACH)
+    centre, whitening = whitened(signatures)
+    return centre, whitening / reach, distances / reach
