@@ -2,39 +2,98 @@
 
 Each opening in a wall is a node of its own, behind the half throat that leads to its pore. Flow
 that is forced into a pocket must leave through that, so the network carries the pocket's spike.
+What one pressure for a whole pore cannot hold comes from sweeps on the pixels, as two fields:
+
+pressure = the network's + (the swept pressure - the network's theory) + a latent x the source
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import torch
 from scipy import sparse
+from torch import Tensor
+from torch.nn.functional import pad
 
-from pyro_cg.coarse.base import UsualErrors
+from pyro_cg.coarse.base import Block, UsualErrors, coefficients
 from pyro_cg.coarse.graphs import Conductors
 from pyro_cg.coarse.wall_network import WallNetwork, Wiring
 from pyro_cg.media import DiskPack, Medium, PoreImage
 from pyro_cg.media.conversion import between_walls
 from pyro_cg.media.flows import grid_axes, unit_velocities
+from pyro_cg.media.partition import Partition
 from pyro_cg.pores.images import features as throat_features
 from pyro_cg.pores.images.fragments import Basins
 from pyro_cg.pores.images.interpolation import Spots, through_solid
 from pyro_cg.pores.images.network import ImageNetwork, whole_network
+from pyro_cg.pores.images.wall_sweeps import sweep
 from pyro_cg.pores.laplacian import Laplacian
 
 _PIXELS = 1024  # of a pack of disks, which a model of images takes as its picture
+_SPIKE = 3.0  # the mesh resolves a corner's singularity further than pixels do
+_EVERYWHERE = 0.03
 
 
 class ImageWalls(WallNetwork):
-    """For square images."""
+    """For square images. Before the pores it has three nodes: at 1, at the spikes' latent, and 0."""
 
+    levelled = False
     throat_features = throat_features.IMAGE_FEATURES
     usual_errors = UsualErrors(dof=(4.0, 4.0, 4.0))  # a few narrow throats hold most of the error
 
+    def __init__(self, *problem: Any, features: Sequence[str] = ()) -> None:
+        super().__init__(*problem, features=features)
+        self._matrices, self._scales = list[sparse.csr_array](), list[np.ndarray]()
+        for n, (medium, flow) in enumerate(zip(self.media, self.flows, strict=True)):
+            if not n or medium is not self.media[n - 1]:
+                swept = sweep(_solid(medium), self.shape)
+            pressure, source = flow @ swept.pressure, _SPIKE * flow @ swept.source
+            conductors, matrix, *_ = self.wirings[n]
+            fields = np.column_stack([pressure - matrix @ conductors.theoretical_pressure, source])
+            fields -= fields[0]
+            columns = sparse.csr_array(np.column_stack([fields, -fields.sum(axis=1)]))
+            self._matrices.append(sparse.csr_array(sparse.hstack([columns, matrix], format="csr")))
+            slope = np.hypot(*np.gradient(pressure.reshape(self.shape))).ravel()
+            self._scales.append(np.sqrt(source**2 + slope**2 + (_EVERYWHERE * pressure.std()) ** 2))
+
+    @classmethod
+    def blocks(cls, recipe: Any, partition: Partition) -> tuple[Block, ...]:
+        return super().blocks(recipe, partition) + coefficients("spike", ["size"])
+
+    @classmethod
+    def shift_features(cls, recipe: Any) -> tuple[str, ...]:
+        return ()
+
+    def offset(self, block: Block, sample: int) -> np.ndarray:
+        return super().offset(block, sample) + (block.name == "spike")
+
+    def interpolation(self, sample: int) -> sparse.csr_array:
+        return self._matrices[sample]
+
+    def solve(self, latent: Tensor, samples: np.ndarray) -> Tensor:
+        spike = latent[..., -1:].double().clamp(-1e6, 1e6)
+        fields = [torch.ones_like(spike), spike, torch.zeros_like(spike)]
+        return torch.cat([*fields, super().solve(latent[..., :-1], samples)], dim=-1)
+
+    def linearise(self, latent: Tensor, samples: np.ndarray) -> tuple[Tensor, Tensor]:
+        pressure, jacobian = super().linearise(latent[:, :-1], samples)
+        pressure, jacobian = pad(pressure, (3, 0)), pad(jacobian, (0, 1, 3, 0))
+        pressure[:, 0], pressure[:, 1], jacobian[:, 1, -1] = 1, latent[:, -1].detach(), 1
+        return pressure, jacobian
+
+    def error_scale(self, sample: int) -> np.ndarray:
+        """The spikes, the fall from one grid point to the next, and a share of the whole."""
+        return self._scales[sample]
+
+    def shift_scale(self, sample: int) -> float:
+        return float(self._scales[sample][0])
+
+    def log_permeability(self, latent: np.ndarray, sample: int) -> np.ndarray:
+        return super().log_permeability(latent[:-1], sample)
+
     def wire(self, medium: Medium, flow: np.ndarray, features: Sequence[str]) -> Wiring:
-        image = between_walls(medium)
-        solid = (
-            PoreImage(image.rasterise(_PIXELS)) if isinstance(image, DiskPack) else image
-        ).solid
+        solid = _solid(medium)
         network, basins = whole_network(solid, sealed=True)
         side, ends, count = len(solid), network.ends, len(network.volume)
         opening = ends[:, 1] < 0
@@ -55,6 +114,11 @@ class ImageWalls(WallNetwork):
         places = np.vstack([network.peak[:, [2, 0]] / side, centres[opening]])
         interpolation = _interpolation(network, basins, links, cell, self.shape)
         return Wiring(conductors, interpolation, places, unit_loads)
+
+
+def _solid(medium: Medium) -> np.ndarray:
+    image = between_walls(medium)
+    return (PoreImage(image.rasterise(_PIXELS)) if isinstance(image, DiskPack) else image).solid
 
 
 def _unit_loads(network: ImageNetwork, links: np.ndarray, pore: np.ndarray) -> np.ndarray:

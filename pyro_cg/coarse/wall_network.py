@@ -150,6 +150,6 @@ class WallNetwork(CoarseModel):
 
     def _origin(self, sample: int) -> tuple[np.ndarray, np.ndarray]:
         """The nodes that the pressure at the origin comes from, and their weights."""
-        matrix = self.interpolation(sample)
+        matrix = self.wirings[sample].interpolation
         entries = slice(*matrix.indptr[:2])
         return matrix.indices[entries].astype(int), matrix.data[entries]

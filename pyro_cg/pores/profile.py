@@ -10,24 +10,30 @@ from pyro_cg.pores.gradients import descend
 from pyro_cg.pores.lattice import Lattice
 from pyro_cg.pores.multigrid import Multigrid, pull
 from pyro_cg.pores.quads import load, load_double, quad, store, where_positive
-from pyro_cg.pores.team import Team, slabs_of
+from pyro_cg.pores.team import Team
 
 
 def solve_profile(
     lattice: Lattice, diagonal: np.ndarray, team: Team, tolerance: float
 ) -> np.ndarray:
-    """w (cells + 2, 4), by conjugate gradients in each lane, to a relative error in energy."""
-    multigrid, slabs = Multigrid(lattice, diagonal, team), slabs_of(lattice.planes)
-    profile, energy = lattice.field(), np.zeros(4)
+    """w (cells + 2, 4), to a relative error in energy."""
+    loads = (diagonal > 0).astype(np.float32)
+    profile = solve_poisson(Multigrid(lattice, diagonal, team), loads, tolerance)
+    return np.maximum(profile, 0, out=profile)
+
+
+def solve_poisson(multigrid: Multigrid, loads: np.ndarray, tolerance: float) -> np.ndarray:
+    """By conjugate gradients in each lane. It uses up `loads` (cells + 2, 4)."""
+    solution, energy = np.zeros_like(loads), np.zeros(4)
 
     def apply(values: np.ndarray, out: np.ndarray, sums: np.ndarray) -> None:
-        team.run(_apply, slabs, *multigrid.finest, values, out, sums)
+        multigrid.team.run(_apply, multigrid.slabs, *multigrid.finest, values, out, sums)
 
-    for gain in descend(apply, multigrid, (diagonal > 0).astype(np.float32), profile):
+    for gain in descend(apply, multigrid, loads, solution):
         energy += gain
         if (gain <= tolerance**2 * energy).all():
             break
-    return np.maximum(profile, 0, out=profile)
+    return solution
 
 
 def channel_width(profile: np.ndarray, weights: np.ndarray, dimensions: int) -> float:
