@@ -5,6 +5,7 @@ and the latents move together, and the precisions take MacKay's longer steps.
 """
 
 import numpy as np
+from scipy.linalg import lapack
 
 from pyro_cg.infer.conjugate import (
     Encoder,
@@ -129,8 +130,20 @@ def couple(encoder: Encoder, state: State, curvature: np.ndarray) -> State:
 
 
 def _inverse(curvature: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    inverse = np.linalg.inv(curvature + np.diag(precision))
-    return (inverse + inverse.swapaxes(1, 2)) / 2
+    inverse = curvature + np.diag(precision)
+    for matrix, own in zip(inverse, curvature, strict=True):
+        factor, failed = lapack.dpotrf(matrix.T, lower=True)
+        if failed:
+            # A pressure far from any that the model can give leaves a curvature that is indefinite.
+            values, vectors = np.linalg.eigh(own)
+            bounded = np.maximum(values, 1e-12 * abs(values).max())
+            factor = lapack.dpotrf(
+                (vectors * bounded) @ vectors.T + np.diag(precision), lower=True
+            )[0]
+        lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+        matrix[:] = lower + lower.T
+        diagonals(matrix)[:] /= 2
+    return inverse
 
 
 def _eliminate(
