@@ -9,7 +9,7 @@ Simulations and fits are kept in the output folder, so the same command resumes.
 
 import argparse
 
-from studies import curves, fields, own_media, shortfall
+from studies import calibration, curves, fields, own_media, refinement, shortfall
 from studies.bench import SIZES, Bench
 
 EXPERIMENTS = {
@@ -20,11 +20,13 @@ EXPERIMENTS = {
     "maps": fields.maps,
     "spectra": fields.spectra,
     "propagation": fields.propagation,
-    "refinement": fields.refinement,
+    "refinement": refinement.refinement,
+    "calibration": calibration.calibration,
     "extrapolation": own_media.extrapolation,
     "resolved": own_media.resolved,
     "images": own_media.images,
     "shortfall": shortfall.shortfall,
+    "adam": shortfall.adam,
 }
 
 if __name__ == "__main__":
@@ -35,11 +37,14 @@ if __name__ == "__main__":
     parser.add_argument("--size", choices=SIZES, default="default")
     parser.add_argument("--full", action="store_const", const="full", dest="size")
     parser.add_argument("--only", nargs="+", choices=EXPERIMENTS, default=EXPERIMENTS)
+    parser.add_argument("--micromodel", help="FullMicromodel.discs of LBPM, to score on as well")
     parser.add_argument("--jobs", type=int)
     parser.add_argument("--scheduler")
     args = parser.parse_args()
 
-    bench = Bench(args.output, SIZES[args.size], jobs=args.jobs, scheduler=args.scheduler)
+    bench = Bench(
+        args.output, SIZES[args.size], args.micromodel, jobs=args.jobs, scheduler=args.scheduler
+    )
     for name in args.only:
         table = EXPERIMENTS[name](bench)
         table.to_csv(bench.folder / f"{name}.csv")

@@ -26,7 +26,7 @@ class Size(NamedTuple):
     few: int  # the paper's 32
     pool: int  # Case 2 training packs, from which up to three disjoint sets are taken
     test: int
-    case1_pool: int
+    authors_pool: int  # the same for each of the authors' two media
     case1_test: int
     side: int  # held-out packs of the smaller studies
     media: int  # for propagation
@@ -36,7 +36,7 @@ class Size(NamedTuple):
 
 
 SIZES = {
-    "default": Size((2, 4, 8, 16, 32, 64, 128), 32, 128, 256, 128, 128, 32, 10_000, 1000),
+    "default": Size((2, 4, 8, 16, 32, 64, 128), 32, 128, 96, 384, 64, 32, 2000, 6000),
     "full": Size(
         (2, 4, 8, 16, 32, 64, 128), 32, 384, 1024, 384, 1024, 256, 10_000, 20_000, full=True
     ),
@@ -45,7 +45,10 @@ SIZES = {
 
 
 class Bench:
-    def __init__(self, folder: str, size: Size, **workers: Any) -> None:
+    def __init__(
+        self, folder: str, size: Size, micromodel: str | None = None, **workers: Any
+    ) -> None:
+        self.micromodel = micromodel
         self.folder, self.size, self.workers = Path(folder), size, workers
         self._data: dict[tuple[str, int], list[cg.Sample]] = {}
 
@@ -68,7 +71,7 @@ class Bench:
                 self.folder / "data" / name,
                 num_samples=count,
                 seed={"train": 1, "test": 2}[part],
-                settings=self.settings(resolution),
+                settings=self.settings(resolution, polygons=family.endswith("authors")),
                 progress=sys.stderr.isatty(),
                 **self.workers,
             )
@@ -77,15 +80,19 @@ class Bench:
             self._data[name, count] = cg.read_samples(report.folder, first=count)
         return self._data[name, count]
 
-    def settings(self, resolution: float = 1) -> cg.StokesSettings:
-        return cg.StokesSettings(resolution=float(resolution), grid=17 if self.size.small else 129)
+    def settings(self, resolution: float = 1, *, polygons: bool = False) -> cg.StokesSettings:
+        return cg.StokesSettings(
+            mesher="polygons" if polygons else "radial",
+            resolution=float(resolution),
+            grid=17 if self.size.small else 129,
+        )
 
     def sets(
         self, count: int, family: str = "case2", *, costly: bool = False
     ) -> list[list[cg.Sample]]:
         """Up to three disjoint training sets; for a `costly` fit one, except in the full run."""
         pool = self.data(
-            f"{family}-train", self.size.pool if family == "case2" else self.size.case1_pool
+            f"{family}-train", self.size.pool if family == "case2" else self.size.authors_pool
         )
         return [
             pool[k * count : (k + 1) * count]
@@ -96,8 +103,13 @@ class Bench:
     def test(self) -> list[cg.Sample]:
         return self.data("case2-test", self.size.test)
 
+    def authors(self, case: str) -> list[cg.Sample]:
+        """The test set of "case1" or "case2" as the authors made it: their radii, their polygons."""
+        count = self.size.case1_test if case == "case1" else self.size.test
+        return self.data(f"{case}-authors-test", count)
+
     def fit(self, samples: list[cg.Sample], model: str, **options: Any) -> cg.Surrogate:
-        path = self.folder / "models" / _key(samples, model, options)
+        path = self.folder / "models" / self.key(samples, model, options)
         if not path.exists():
             start = time.process_time()
             surrogate = cg.fit(samples, model, **options)
@@ -125,7 +137,14 @@ class Bench:
                 "seconds": surrogate.training["seconds"],
             }
 
-        return self.kept(_key(samples, model, options) + _key(test, on), run)
+        return self.kept(self.key(samples, model, options) + self.key(test, on), run)
+
+    @staticmethod
+    def key(samples: list[cg.Sample], *settings: Any) -> str:
+        """A file's name for those samples and settings."""
+        first = Path(samples[0].name)
+        text = f"{first.parent.name}-{first.stem}+{len(samples)}-{settings}"
+        return "".join(c for c in text if c.isalnum() or c in "+-,.")
 
     def kept(self, key: str, compute: Callable[[], Any]) -> Any:
         """A result that is computed once."""
@@ -146,9 +165,3 @@ def summarise(rows: list[dict[str, Any]], by: list[str]) -> pd.DataFrame:
 
 def corner_pressures(samples: list[cg.Sample]) -> np.ndarray:
     return np.array([sample.pressure_for(A)[-1, -1] for sample in samples])
-
-
-def _key(samples: list[cg.Sample], *settings: Any) -> str:
-    first = Path(samples[0].name)
-    text = f"{first.parent.name}-{first.stem}+{len(samples)}-{settings}"
-    return "".join(c for c in text if c.isalnum() or c in "+-,.")

@@ -104,15 +104,19 @@ def cells(bench: Bench) -> pd.DataFrame:
 
 
 def flows(bench: Bench) -> pd.DataFrame:
-    """Trained under one flow, and scored under another."""
+    """Trained under one flow, and scored under another, on the authors' Case 2."""
     rows = [
         {"trained": str(trained), "scored": str(scored), "model": model}
         | bench.score(
-            samples, model, bench.test, scored, **({} if trained == A else {"flow": trained})
+            samples,
+            model,
+            bench.authors("case2"),
+            scored,
+            **({} if trained == A else {"flow": trained}),
         )
         for trained, scored in [*product((A, B), (A, B)), ("random", "random")]
         for model in MODELS
-        for samples in bench.sets(_enough(bench, model), costly=True)
+        for samples in bench.sets(_enough(bench, model), "case2-authors", costly=trained != A)
     ]
     table = summarise(rows, ["trained", "scored", "model"])
     figure, axes = grid(1, 1, 8, 3.4)
@@ -125,16 +129,16 @@ def flows(bench: Bench) -> pd.DataFrame:
 
 
 def case1(bench: Bench) -> pd.DataFrame:
-    """Near the homogenisation limit."""
-    test = bench.data("case1-test", bench.size.case1_test)
+    """Near the homogenisation limit, on the authors' Case 1."""
+    test = bench.authors("case1")
     rows = [
         {"model": m} | bench.score(samples, m, test)
         for m in MODELS
-        for samples in bench.sets(_enough(bench, m), "case1", costly=True)
+        for samples in bench.sets(_enough(bench, m), "case1-authors", costly=m != "paper")
     ]
     figure, axes = grid(1, 3, 3.8, 3.4)
     for ax, model in zip(axes[0], MODELS, strict=True):
-        surrogate = bench.fit(bench.sets(_enough(bench, model), "case1")[0], model)
+        surrogate = bench.fit(bench.sets(_enough(bench, model), "case1-authors")[0], model)
         cg.plots.truth_against_mean(cg.predict_held_out(surrogate, test[:32]), ax).set_title(model)
     bench.save(figure, "case1")
     return summarise(rows, ["model"])

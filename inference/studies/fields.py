@@ -9,10 +9,7 @@ from scipy.stats import spearmanr
 
 import pyro_cg as cg
 from pyro_cg.analysis.plots.canvas import grid
-from pyro_cg.infer.refine import refine
-from pyro_cg.infer.train import train
-from pyro_cg.surrogate.fitting import from_training
-from studies.bench import MODELS, A, B, Bench, corner_pressures, summarise
+from studies.bench import MODELS, A, B, Bench, corner_pressures
 
 
 def maps(bench: Bench) -> pd.DataFrame:
@@ -47,7 +44,7 @@ def spectra(bench: Bench) -> pd.DataFrame:
     figure, axes = grid(1, 2, 4.2, 3.2)
     rows = {}
     for name, samples in (
-        ("Case 1", bench.data("case1-test", bench.size.case1_test)),
+        ("Case 1", bench.authors("case1")),
         ("Case 2", bench.test),
     ):
         kinds = {
@@ -110,60 +107,3 @@ def propagation(bench: Bench) -> pd.DataFrame:
         }
     bench.save(figure, "propagation")
     return pd.DataFrame(rows).T
-
-
-def refinement(bench: Bench) -> pd.DataFrame:
-    """Four splits from 2 x 2 on tiled media, against uniform cells and random splits."""
-    flow, samples, test = (
-        (1, 0, 0),
-        bench.data("tiled-train", bench.size.few),
-        bench.data("tiled-test", bench.size.side),
-    )
-    figure, axes = grid(2, 2, 4.2, 3.4)
-    rows = []
-    for row, model in zip(axes, ("paper", "darcy"), strict=True):
-        adaptive = bench.fit(samples, model, flow=flow, cells=2, refine=4)
-        cg.plots.partition(
-            adaptive.partition, cg.plots.medium(samples[0].medium, row[0], title=model)
-        )
-        cg.plots.convergence(adaptive, row[1])
-        # ELBOs compare only at one tempering power.
-        options = {"flow": flow, "power": adaptive.training["power"]}
-
-        def randomly(seed: int, model: str = model, options: dict = options) -> cg.Surrogate:
-            program, rng = (
-                cg.build_model(samples, model, cells=2, **options),
-                np.random.default_rng(seed),
-            )
-            refined = refine(
-                program,
-                train(program, structured=True),
-                4,
-                choose=lambda s: rng.choice(np.flatnonzero(np.isfinite(s))),
-            )
-            return from_training(*refined[:2])
-
-        makers = [
-            ("2 x 2", partial(cg.fit, samples, model, cells=2, **options)),
-            ("adaptive", partial(bench.fit, samples, model, flow=flow, cells=2, refine=4)),
-            ("4 x 4", partial(cg.fit, samples, model, cells=4, **options)),
-        ]
-        makers += [
-            ("random", partial(randomly, seed)) for seed in range(1 if bench.size.small else 2)
-        ]
-        for k, (name, make) in enumerate(makers):
-            result = bench.kept(
-                f"refinement-{model}-{k}-{len(test)}", partial(_refinement_scores, make, test, flow)
-            )
-            rows.append({"model": model, "cells": name} | result)
-    bench.save(figure, "refinement")
-    return summarise(rows, ["model", "cells"])
-
-
-def _refinement_scores(make: partial, test: list[cg.Sample], flow: tuple) -> dict[str, float]:
-    surrogate = make()
-    lower_left = int((surrogate.partition.centres < 0.5).all(axis=1).sum())
-    return cg.evaluate(surrogate, test, flow) | {
-        "elbo": surrogate.training["elbo"],
-        "lower_left_cells": lower_left,
-    }

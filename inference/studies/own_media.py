@@ -5,16 +5,12 @@ import pandas as pd
 from pyro_cg.analysis.figures import comparison_figure
 from pyro_cg.analysis.metrics import predict_held_out
 from studies.bench import MODELS, Bench
+from studies.calibration import away
 
 
 def extrapolation(bench: Bench) -> pd.DataFrame:
     """Trained on Case 2, and scored elsewhere."""
-    count = bench.size.side
-    tests = {
-        "case1": bench.data("case1-test", min(count, bench.size.case1_test)),
-        "tiled": bench.data("tiled-test", count),
-        "dilute": bench.data("dilute-test", count // 2, bench.medium("case2", log_count=6.4)),
-    }
+    tests = away(bench)
     training = {
         model: bench.sets(min(8, bench.size.few) if model == "network" else bench.size.few)[0]
         for model in MODELS
@@ -42,9 +38,15 @@ def images(bench: Bench) -> pd.DataFrame:
         bench.data("blobs-train", bench.size.few, blobs),
         bench.data("blobs-test", bench.size.side, blobs),
     )
-    result = predict_held_out(bench.fit(train, "darcy"), test[:1]).isel(sample=0)
-    bench.save(comparison_figure([("darcy", test[0].medium, result)]), "images")
-    counts = sorted({max(len(train) // 4, 2), len(train)})
-    return pd.DataFrame(
-        {(m, n): bench.score(train[:n], m, test) for m in MODELS[:2] for n in counts}
-    ).T
+    few = max(len(train) // 4, 2)
+    counts = {"paper": len(train), "darcy": len(train), "network": few}
+    cases = [
+        (
+            m,
+            test[0].medium,
+            predict_held_out(bench.fit(train[: counts[m]], m), test[:1]).isel(sample=0),
+        )
+        for m in MODELS[1:]
+    ]
+    bench.save(comparison_figure(cases), "images")
+    return pd.DataFrame({(m, n): bench.score(train[:n], m, test) for m, n in counts.items()}).T

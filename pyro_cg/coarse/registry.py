@@ -56,7 +56,8 @@ def declared_blocks(recipe: Any, partition: Partition) -> tuple[Block, ...]:
     if blocks[:1] != CoarseModel.blocks(recipe, partition):
         raise InputError(f"{kind.__name__}.blocks must start with those of super().blocks")
     if _is_shifted(recipe):
-        blocks += (Block(SHIFT, (SHIFT,), kind.shift_features(recipe), precision="noise"),)
+        precision = "noise" if recipe.noise == "scaled" else "own"
+        blocks += (Block(SHIFT, (SHIFT,), kind.shift_features(recipe), precision=precision),)
     for names in ([b.name for b in blocks], [name for b in blocks for name in b.latents]):
         if len(set(names)) < len(names):
             raise InputError(f"two blocks or latents of {kind.__name__} share a name; rename one")
@@ -70,4 +71,4 @@ def build_coarse(problem: Problem, recipe: Any) -> CoarseModel:
 
 
 def _is_shifted(recipe: Any) -> bool:
-    return recipe.noise == "scaled" and coarse_kind(recipe.coarse).pinned
+    return (recipe.shift or recipe.noise == "scaled") and coarse_kind(recipe.coarse).pinned

@@ -20,15 +20,16 @@ class Regressions(NamedTuple):
     @staticmethod
     def suits(encoder: Encoder) -> bool:
         """Whether each set encodes one latent, from many more features than samples."""
-        latents, samples, features = encoder.by_latent.shape
-        return 1 < latents == encoder.sets.max() + 1 and 2 * samples < features
+        sets, (_, samples, features) = encoder.sets.max() + 1, encoder.by_latent.shape
+        return sets > 1 and 2 * samples < features and not encoder.by_latent[sets:].any()
 
     @classmethod
     def of(cls, encoder: Encoder, state: State, latent_mean: np.ndarray) -> "Regressions":
         """With the latents as the targets."""
         root = np.sqrt(encoder.precision(state))
         targets = (latent_mean - encoder.model.inputs.offset) * root
-        return cls(encoder.by_latent * root[:, None, None], targets.T)
+        cells = slice(len(state.weight_mean))
+        return cls(encoder.by_latent[cells] * root[cells, None, None], targets.T[cells])
 
     def moments(self, precision: np.ndarray, *, structured: bool) -> tuple[np.ndarray, np.ndarray]:
         """The weights' means and variances (set, feature), under their prior precisions."""

@@ -14,6 +14,21 @@ from pyro_cg.infer.state import State, diagonal_matrices, diagonals, initial_sta
 from pyro_cg.infer.train import Training, train
 from pyro_cg.model.generative import Gamma, Model
 from pyro_cg.model.layout import Layout
+from pyro_cg.model.recipe import Recipe
+
+_POINTS = 300  # that an untempered simulation counts as, in refinement
+
+
+def refinable(recipe: Recipe, num_points: int) -> Recipe:
+    """The recipe, changed so that small cells cannot be bent to fit what is not permeability.
+
+    With no shift, the cells by the origin would make one. With every grid point counted as
+    independent, any small cell would be driven to a barrier or a short circuit.
+    """
+    if recipe.noise != "per_point":
+        return recipe
+    power = min(_POINTS / num_points, 1.0) if recipe.power == 1 else recipe.power
+    return recipe.replace(shift=True, power=power)
 
 
 def refine(

@@ -41,6 +41,7 @@ class Recipe:
     weight_precision: str = "tied"
     latent_precision: str = "shared"
     noise: str = "scaled"
+    shift: bool = False
     power: float | str = "auto"
     prior: str = "vague"
     guide: str = "structured"
@@ -55,7 +56,7 @@ class Recipe:
             value = getattr(self, key)
             if type(value) is not int or not 1 <= value <= largest:
                 raise InputError(f"{key} is {value!r}; give a whole number from 1 to {largest}")
-        for key in ("baseline", "recentre", "calibrate"):
+        for key in ("baseline", "shift", "recentre", "calibrate"):
             if not isinstance(getattr(self, key), bool):
                 raise InputError(f"{key} is {getattr(self, key)!r}; give true or false")
         if self.power != "auto" and not (

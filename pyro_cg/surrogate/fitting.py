@@ -14,6 +14,7 @@ from pyro_cg.errors import InputError
 from pyro_cg.infer.conjugate import Encoder
 from pyro_cg.infer.draws import Inference, posterior_draws
 from pyro_cg.infer.guide import Guide, divergence_named
+from pyro_cg.infer.refine import refinable
 from pyro_cg.infer.refine import refine as refine_cells
 from pyro_cg.infer.state import State
 from pyro_cg.infer.train import Training, latent_draws, noise_correlation, temper, train
@@ -54,9 +55,8 @@ def fit(
         settings: changes to the recipe, such as `cells=4` or `features=["local", my_function]`.
     """
     with single_threaded():
-        program, pilot = _prepare(
-            data, as_recipe(model, **settings), flow, first, refine, seed, progress
-        )
+        recipe = as_recipe(model, **settings)
+        program, pilot = _prepare(data, recipe, flow, first, refine, seed, progress)
         structured = program.layout.recipe.guide == "structured"
         training = train(program, pilot, structured=structured, seed=seed, progress=progress)
         program, training, splits = refine_cells(
@@ -155,6 +155,7 @@ def _prepare(
         if not field.any():
             raise InputError(f"{sample.name}: its pressure is zero everywhere; remove the sample")
     recipe = suited_recipe(recipe, cases.media, cases.setup)
+    recipe = refinable(recipe, cases.pressure[0].size) if splits else recipe
     prepared = Layout.for_training(
         recipe,
         Partition.uniform(recipe.cells),
