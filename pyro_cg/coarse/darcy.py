@@ -58,8 +58,8 @@ def _solve_loads(log_permeability: Tensor, loads: Tensor, partition: Partition) 
 class Darcy(CoarseModel):
     """The paper's coarse model."""
 
-    # Chosen on Case 2 packs, over thirteen training sets.
-    usual_errors = UsualErrors((0.96, 0.98, 0.95), (1.28, 0.8, 2.0), (12.0, 6.0, 4.1), 0.14)
+    # Chosen on Case 2 packs, from two solvers, over twenty training sets.
+    usual_errors = UsualErrors((0.96, 0.98, 0.95), (1.18, 0.8, 2.1), (10.0, 6.5, 4.3), 0.14)
 
     def __init__(
         self,

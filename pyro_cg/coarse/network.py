@@ -21,8 +21,8 @@ class Network(WallNetwork):
     """The most accurate coarse model, for disk packs."""
 
     throat_features = THROAT_FEATURES
-    # Chosen on Case 2 packs, over four training sets.
-    usual_errors = UsualErrors((0.77, 0.82, 0.69), (1.22, 1.25, 1.6), (4.7, 4.3, 3.25), 0.1)
+    # Chosen on Case 2 packs, from two solvers, over eight training sets.
+    usual_errors = UsualErrors((0.77, 0.82, 0.69), (1.22, 1.25, 1.6), (4.7, 4.3, 3.25), 0.18)
 
     def wire(self, medium: Medium, flow: np.ndarray, features: Sequence[str]) -> Wiring:
         if not isinstance(medium, DiskPack):

@@ -44,7 +44,9 @@ def cell_scores(encoder: Encoder, state: State) -> np.ndarray:
     squares = (residuals**2 + variances).sum(axis=0) + encoder.weight_variances(state)[cells]
     precision = Gamma(*(values[encoder.groups[cells]] for values in state.latent_precision))
     scores = _expected_log_normal(precision, len(variances), squares)
-    scores += (np.log(variances) + 1 + _LOG_2PI).sum(axis=0) / 2
+    # Each cell's entropy given the other cells, with any shift of the whole field averaged out.
+    precisions = diagonals(np.linalg.inv(state.latent_covariance[:, cells, cells]))
+    scores += (1 + _LOG_2PI - np.log(precisions)).sum(axis=0) / 2
     if recipe.latent_precision == "per_cell":
         scores -= _divergence(state.latent_precision, model.priors["latent_precision"])[
             encoder.groups[cells]

@@ -1,4 +1,4 @@
-"""What leaving out one simulation at a time says of the error bars. The mean is not touched."""
+"""What leaving out one simulation at a time says of the error bars."""
 
 from collections.abc import Mapping
 from typing import NamedTuple

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_cg.coarse.base import UsualErrors
+from pyro_cg.coarse.shift import SHIFT
 from pyro_cg.data.sample import Sample
 from pyro_cg.infer.conjugate import Encoder
 from pyro_cg.infer.left_out import left_out_weights
@@ -24,6 +25,7 @@ _RIDGE, _USUAL_REACH = (
     0.01,
     4.0,
 )  # signatures are alike within the first; a distance, after whitening
+_HALF_TRUSTED = 6  # simulations, whose mean error is as much chance as drift
 _STRIDE, _OF_FEW = 8, 0.4
 
 
@@ -35,6 +37,7 @@ class LeftOut(NamedTuple):
     error: np.ndarray
     spread: Spread
     signature: np.ndarray
+    drift: np.ndarray  #: (features,): what each weight adds to the whole field, through the shift
 
 
 def predict_left_out(
@@ -43,6 +46,7 @@ def predict_left_out(
     """Under the modes, or else under the flow that a simulation was fitted with."""
     count, cases = layout.shape[0] * layout.shape[1] - 1, []
     points = np.sort(np.random.default_rng(0).permutation(count)[:_POINTS])
+    shift = layout.latent_slices.get(SHIFT, slice(0))
     changes = left_out_weights(encoder, state, posterior.kept)
     for n, (sample, (change, covariance)) in enumerate(
         zip(samples[:_MOST_SAMPLES], changes, strict=False)
@@ -56,8 +60,28 @@ def predict_left_out(
         for k, flow in enumerate(flows):
             spread = Predictive(layout, without, np.ones((1, 1)), inputs, k).spread(points)
             error = sample.pressure_for(flow).ravel()[1:][points] - spread.mean
-            cases.append(LeftOut(n, flow, error, spread, inputs.coarse.signature(k)))
+            drift = inputs.design[k][shift].sum(axis=0) * inputs.coarse.shift_scale(k)
+            cases.append(LeftOut(n, flow, error, spread, inputs.coarse.signature(k), drift))
     return cases
+
+
+def without_drift(
+    cases: Sequence[LeftOut], posterior: Posterior
+) -> tuple[list[LeftOut], Posterior]:
+    """Correct the weights of the shift's mean, so that the left-out fields are right on average.
+
+    In training the cell at the origin takes over a part of that mean, which prediction then lacks.
+    """
+    sizes = np.sqrt([case.spread.shift + case.spread.level for case in cases])
+    drifts = np.array([case.drift * posterior.kept for case in cases])
+    means = np.array([case.error.mean() for case in cases])
+    change = np.linalg.lstsq(drifts / sizes[:, None], means / sizes)[0]
+    count = len({case.sample for case in cases})
+    change *= count / (count + _HALF_TRUSTED)
+    weight_mean = posterior.weight_mean.copy()
+    weight_mean[0] += change
+    mended = [c._replace(error=c.error - d @ change) for c, d in zip(cases, drifts, strict=True)]
+    return mended, posterior._replace(weight_mean=weight_mean)
 
 
 def fit_calibration(cases: Sequence[LeftOut], usual: UsualErrors) -> Calibration:

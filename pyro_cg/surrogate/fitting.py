@@ -23,7 +23,7 @@ from pyro_cg.media.partition import Partition
 from pyro_cg.model.generative import Model
 from pyro_cg.model.layout import Layout
 from pyro_cg.model.recipe import Recipe
-from pyro_cg.surrogate.calibration_fitting import fit_calibration, predict_left_out
+from pyro_cg.surrogate.calibration_fitting import fit_calibration, predict_left_out, without_drift
 from pyro_cg.surrogate.familiarity import describe
 from pyro_cg.surrogate.law_fitting import fit_law
 from pyro_cg.surrogate.posterior import Posterior
@@ -113,8 +113,9 @@ def from_training(model: Model, training: Training, **record: Any) -> Surrogate:
         return surrogate
     with single_threaded():
         cases = predict_left_out(encoder, state, layout, posterior, model.simulations)
+    cases, posterior = without_drift(cases, posterior)
     usual = coarse_kind(layout.recipe.coarse).usual_errors
-    return replace(surrogate, calibration=fit_calibration(cases, usual))
+    return replace(surrogate, posterior=posterior, calibration=fit_calibration(cases, usual))
 
 
 def _surrogate(

@@ -73,5 +73,5 @@ def test_too_few_disks_get_a_clear_error(lattice, count):
 
 
 def test_images_are_refused():
-    with pytest.raises(cg.InputError, match="needs disks"):
+    with pytest.raises(cg.InputError, match="fitted to disks"):
         network([cg.RandomBlobs(size=16, length=0.1).sample()])

@@ -100,7 +100,7 @@ def test_a_damaged_model_file_is_refused(fitted, small_folder, tmp_path):
     path = tmp_path / "m.npz"
     fitted("darcy").save(path)
     whole, arrays = path.read_bytes(), dict(np.load(path))
-    newer = json.dumps(json.loads(str(arrays["header"])) | {"version": 2})
+    newer = json.dumps(json.loads(str(arrays["header"])) | {"version": 99})
     for damage, cause in [
         (lambda: path.write_bytes(whole[:500]), "damaged"),
         (lambda: path.write_bytes(whole[:900] + b"\0" * 40 + whole[940:]), "damaged"),
@@ -139,8 +139,7 @@ def test_darcy_learns_images(tmp_path):
     samples = cg.read_samples(tmp_path)
     assert cg.evaluate(cg.fit(samples[:20]), samples[20:])["r2"] > 0.5
     assert cg.evaluate(cg.fit(samples[:20], "paper"), samples[20:])["relative_error"] < 0.5
-    with pytest.raises(cg.InputError, match="0000.npz: the network model needs disks"):
-        cg.fit(samples, "network")
+    assert cg.evaluate(cg.fit(samples[:8], "network"), samples[20:])["relative_error"] < 0.1
 
 
 def test_the_network_learns_the_mean_of_the_origins_shift():
