@@ -15,7 +15,7 @@ CHANGES = {
     "none": {},
     "not recentred": {"recentre": False},
     "the paper's guide, not recentred": {"guide": "mean_field", "recentre": False},
-    "shift and tempering": {"shift": True, "power": 0.018},
+    "shift and tempering": {"shift": True, "power": 0.007},
 }
 
 

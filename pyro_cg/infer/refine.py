@@ -16,7 +16,7 @@ from pyro_cg.model.generative import Gamma, Model
 from pyro_cg.model.layout import Layout
 from pyro_cg.model.recipe import Recipe
 
-_POINTS = 300  # that an untempered simulation counts as, in refinement
+_POINTS = 120  # that an untempered simulation counts as, in refinement
 
 
 def refinable(recipe: Recipe, num_points: int) -> Recipe:

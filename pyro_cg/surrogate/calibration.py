@@ -9,7 +9,7 @@ from pyro_cg.media.flows import mean_speed
 
 #: Into the origin's corner, past it, and shear. By symmetry their errors are nearly independent.
 MODES = np.array([(1.0, 1.0, 0.0), (1.0, -1.0, 0.0), (0.0, 0.0, 1.0)])
-_GROWTH, _WIDEST = 1.3, 20.0  # of the error with the distance from training, on generated packs
+_GROWTH, _WIDEST = 1.3, 8.0  # of the error with the distance from training, on generated packs
 
 
 class Scales(NamedTuple):

@@ -84,12 +84,12 @@ class Law(NamedTuple):
 
     def estimate(self, reading: Reading) -> Estimate:
         """Its variance counts the weights, what the throats share, and each one's scatter."""
-        terms = terms_of(reading)
+        terms, novelty = terms_of(reading), self.novelty(reading)
         variance = terms @ self.covariance @ terms + self.own_variance(reading)
         std = self.widening(reading) * np.sqrt(variance)
-        return Estimate(
-            float(np.log(reading.flow_rate) + terms @ self.mean), float(std), self.novelty(reading)
-        )
+        # Beyond the training's reach the learnt correction fades, and the bound stands alone.
+        correction = (reading.spike + terms @ self.mean) / max(novelty, 1.0) ** 2
+        return Estimate(float(np.log(reading.bound) + correction), float(std), novelty)
 
     def own_variance(self, reading: Reading) -> float:
         """The part that no knowledge of the weights would remove."""
@@ -103,7 +103,7 @@ class Law(NamedTuple):
         largely boundary, and gets as much again as an error of its own.
         """
         terms = np.array([terms_of(reading) for reading in readings])
-        errors = np.array(truths) - [self.estimate(reading).mean for reading in readings]
+        errors = np.array(truths) - np.log([r.flow_rate for r in readings]) - terms @ self.mean
         own = np.array([self.own_variance(reading) for reading in readings]) * self.scale**2
         prior = (self.covariance + np.diag(self.shared)) * self.scale**2
         # An unfamiliar rock may be further off than the training's, and its windows may differ

@@ -12,3 +12,8 @@ def test_the_nuts_script_ranks_the_guides(python, root):
     ]
     ratios = {name: float(ratio) for name, _, ratio in rows}
     assert ratios["mean_field"] < ratios["structured"] < 2
+
+
+def test_a_coarse_model_with_a_block_of_its_own(python, root):
+    printed = python(root / "models/own_coarse.py")
+    assert "log_ratio" in printed and float(printed.split()[-1]) > 0.3

@@ -12,7 +12,9 @@ from pyro_cg.infer.adam import adam_steps
 from pyro_cg.infer.correlation import correlated_noise, residual_correlation, tempering_power
 from pyro_cg.infer.draws import seeded
 from pyro_cg.infer.elbo import cell_scores, elbo
+from pyro_cg.infer.few_samples import Regressions
 from pyro_cg.infer.likelihood import Likelihood
+from pyro_cg.infer.linearised import Linearised
 from pyro_cg.infer.state import initial_state
 
 FEW = ["constant", "pore_fraction", "interface", "ising_energy"]
@@ -186,3 +188,26 @@ def test_refinement_stops_at_the_element_size(tiny):
     with pytest.warns(cg.InputWarning, match="stopped after 5 splits"):
         surrogate = cg.fit(tiny, cells=1, elements=4, features=FEW, refine=7)
     assert (surrogate.partition.sizes == 0.25).all()
+
+
+@pytest.mark.parametrize("structured", [False, True])
+def test_few_samples_give_the_same_weights_by_woodbury(tiny, structured):
+    model = cg.build_model(tiny, "paper", cells=2)
+    encoder, state = conjugate.Encoder(model, structured=structured), initial_state(model)
+    assert Regressions.suits(encoder)
+    found = Regressions.of(encoder, state, state.latent_mean).solved(state, structured=structured)
+    expected = conjugate.update_weights(encoder, state)
+    assert found.weight_mean == pytest.approx(expected.weight_mean, abs=1e-9)
+    assert found.weight_covariance == pytest.approx(expected.weight_covariance, abs=1e-9)
+
+
+def test_the_linearised_likelihood_is_the_general_one(tiny):
+    model = cg.build_model(tiny, "network", cells=2)
+    state = initial_state(model)
+    (squares, quadratic), (total, same) = (
+        kind(model).expand(state) for kind in (Likelihood, Linearised)
+    )
+    assert total.sum() == pytest.approx(squares.sum(), rel=1e-5)
+    assert same.linear == pytest.approx(quadratic.linear) and same.curvature == pytest.approx(
+        quadratic.curvature
+    )

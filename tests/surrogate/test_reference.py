@@ -1,9 +1,13 @@
 """Full-size accuracy, on simulations from an independent code."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 
 import pyro_cg as cg
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -53,3 +57,23 @@ def test_windows_of_a_real_micromodel(network, external):
         pack = cg.read_medium(external("public/FullMicromodel.discs"), box=box)
         sample = cg.Sample(pack, np.eye(3), cg.solve_stokes(pack).pressure)
         assert cg.evaluate(network, sample)["relative_error"] < 0.05
+
+
+def test_refinement_helps_and_does_not_blow_up(train, held_out, external):
+    plain, refined = (cg.fit(train[:32], "paper", cells=2, refine=splits) for splits in (0, 4))
+    assert cg.evaluate(refined, external("reference/hard"))["relative_error"] < 0.15
+    assert cg.evaluate(refined, held_out)["r2"] > cg.evaluate(plain, held_out)["r2"]
+
+
+def test_the_network_on_windows_of_a_real_image(external):
+    solid = cg.read_medium(
+        external("public/berea_micromodel.tif"), solid="black", setup="permeameter"
+    ).solid
+    samples = []
+    for row, column in np.ndindex(7, 9):
+        with suppress(cg.InputError):  # not every window joins its four walls
+            image = cg.PoreImage(solid[300 * row :, 300 * column :][:450:3, :450:3])
+            samples.append(cg.Sample(image, np.eye(3), cg.solve_stokes(image).pressure))
+        if len(samples) == 14:
+            break
+    assert cg.evaluate(cg.fit(samples[:8], "network"), samples[8:])["relative_error"] < 0.1

@@ -43,8 +43,11 @@ def _ratios(solid: np.ndarray, _: Block, law: Law) -> dict[str, np.ndarray]:
     return {"rows": np.reshape(rows, (-1, 5))}
 
 
-def anchored(law: Law, rows: np.ndarray, direction: int, flow: UnitDrop) -> Estimate:
-    """Gaussian conditioning on the windows. With none that has a path, the prior stands."""
+def anchored(law: Law, rows: np.ndarray, direction: int, flow: UnitDrop, few: float) -> Estimate:
+    """Gaussian conditioning on the windows. With none that has a path, the prior stands.
+
+    `few` is the concentration of the flow on few throats.
+    """
     offset, between, of_throat = law.network
     along, ratios, variances, of_law, novelty = rows.T
     along = np.append(along, direction)
@@ -54,8 +57,7 @@ def anchored(law: Law, rows: np.ndarray, direction: int, flow: UnitDrop) -> Esti
     gain, errors = np.linalg.solve(joint, prior[-1, :-1]), ratios - offset
     # Windows that disagree by more than their throats explain widen the interval.
     misfit = max((errors @ np.linalg.solve(joint, errors) + 2) / (len(rows) + 2), 1.0)
-    shares = flow.power / flow.power.sum()
-    variance = misfit * (prior[-1, -1] - gain @ prior[-1, :-1] + of_throat**2 * shares @ shares)
+    variance = misfit * (prior[-1, -1] - gain @ prior[-1, :-1] + of_throat**2 * few)
     variance += np.median(of_law) if len(rows) else 0.0
     mean = np.log(flow.power.sum()) + offset + gain @ errors
     return Estimate(

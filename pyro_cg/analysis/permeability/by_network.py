@@ -28,7 +28,7 @@ from pyro_cg.media import Packing
 from pyro_cg.media.refinement import refined
 from pyro_cg.media.scans import Voxels, in_memory, sampled_porosity
 from pyro_cg.memory import check_memory
-from pyro_cg.pores.images.flow import UnitDrop, circuit_along, clusters
+from pyro_cg.pores.images.flow import UnitDrop, circuit_along, clusters, concentration
 from pyro_cg.pores.images.fragments import Block
 from pyro_cg.pores.images.joining import join
 from pyro_cg.pores.images.network import ImageNetwork, describe
@@ -79,7 +79,8 @@ def by_network(medium: Packing | Voxels, request: Request) -> Answer:
             continue
         flow = UnitDrop(circuit, conductance[circuit.throats], network.dimensions)
         if found.survey is None:
-            estimate = anchored(law, found.anchors, direction, flow)
+            few = concentration(network, circuit, flow.power / flow.power.sum())
+            estimate = anchored(law, found.anchors, direction, flow, few)
         else:
             estimate = law.estimate(found.survey.readings[direction])
         width = channel_width(network.profile[circuit.throats], flow.power, network.dimensions)

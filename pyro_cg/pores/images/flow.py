@@ -12,6 +12,7 @@ from pyro_cg.errors import SolverError
 from pyro_cg.pores.images.network import ImageNetwork
 
 OUTLET, INLET = 0, 1
+_ALIKE = 0.02  # in the logs of a throat's conductance and of its w
 _DIRECT = {2: 300_000, 3: 3_000}  # nodes; a volume's factor fills in much sooner
 
 
@@ -105,3 +106,14 @@ def _iterative(matrix: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
         return solution
 
     return solve
+
+
+def concentration(network: ImageNetwork, circuit: Circuit, shares: np.ndarray) -> float:
+    """Σ share² of the dissipation: 1 over the number of throats whose errors average out.
+
+    Throats that are alike, as in a lattice, have the same error, and so count as one.
+    """
+    sizes = (network.theory[circuit.throats], network.profile[circuit.throats])
+    first, second = (np.floor(np.log(size + 1e-30) / _ALIKE).astype(np.int64) for size in sizes)
+    kinds = np.unique(first * 2**24 + second, return_inverse=True)[1]
+    return float(np.square(np.bincount(kinds, shares)).sum())

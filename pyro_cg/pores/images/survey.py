@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyro_cg.pores.images.flow import Circuit, UnitDrop, circuit_along, clusters
+from pyro_cg.pores.images.flow import Circuit, UnitDrop, circuit_along, clusters, concentration
 from pyro_cg.pores.images.fragments import Basins
 from pyro_cg.pores.images.network import QUANTITIES, ImageNetwork, whole_network
 from pyro_cg.pores.images.voxel_flow import BENDS, voxel_bounds
@@ -20,7 +20,7 @@ class Reading(NamedTuple):
     circuit: Circuit
     bound: float  #: the lower bound on the flow rate
     features: np.ndarray  #: `BOUND_FEATURES`
-    concentration: float  #: Σ share² of the throats' dissipation: 1 / how many of them matter
+    concentration: float  #: 1 over the number of different throats that matter
     signature: np.ndarray  #: `SIGNATURE`
 
     @property
@@ -70,5 +70,6 @@ def survey(solid: np.ndarray, directions: Sequence[int], *, sealed: bool) -> Sur
         halves = shares[:, None] * network.split[circuit.throats]
         means = np.einsum("th,thq->q", halves, network.quantities[circuit.throats])
         signature = np.append(features[: len(BENDS)], means)
-        readings[direction] = Reading(circuit, float(bound), features, shares @ shares, signature)
+        few = concentration(network, circuit, shares)
+        readings[direction] = Reading(circuit, float(bound), features, few, signature)
     return Survey(network, basins, readings)

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+
+import pyro_cg as cg
+from tests.formats.writers import disk_lists, rows
+
+
+@pytest.mark.parametrize("name", disk_lists(np.ones((1, 3))))
+def test_disks_as_each_program_writes_them(tmp_path, three, caplog, name):
+    (tmp_path / name).write_text(disk_lists(three)[name] + "\n")
+    with caplog.at_level("INFO", "pyro_cg"):
+        assert cg.read_medium(tmp_path / name).disks == pytest.approx(three)
+    assert "3 disks" in caplog.text
+
+
+def test_xyzd_of_disks_and_of_spheres(tmp_path, three, scan):
+    (np.insert(three, 2, 0, axis=1) * [1, 1, 1, 2]).tofile(tmp_path / "flat.xyzd")
+    assert cg.read_medium(tmp_path / "flat.xyzd").disks == pytest.approx(three)
+    spheres = np.insert(three, 2, [0.2, 0.5, 0.7], axis=1)
+    (spheres * [1, 1, 1, 2]).tofile(tmp_path / "solid.xyzd")
+    assert scan(tmp_path / "solid.xyzd", box=(0, 0, 0, 1, 1, 1)).balls == pytest.approx(spheres)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause", "settles"),
+    [
+        ("10 30 4 1\n25 60 5 2\n70 80 3 1\n", "--columns", {"columns": "x,y,r,type"}),
+        ("x,y\n10,30\n25,60\n", "radius is missing", {"radius": 4}),
+        ("x,y,size\n10,30,4\n25,60,5\n", "--columns", {"columns": "x,y,r"}),
+        ("# a, b, c\n10,30,4\n25,60,5\n", "--columns", {"columns": "x,y,r"}),
+    ],
+)
+def test_what_is_unclear_is_refused_with_the_option_that_settles_it(tmp_path, text, cause, settles):
+    (tmp_path / "a.txt").write_text(text)
+    with pytest.raises(cg.InputError, match=cause):
+        cg.read_medium(tmp_path / "a.txt", box=(0, 0, 100))
+    pack = cg.read_medium(tmp_path / "a.txt", box=(0, 0, 100), **settles)
+    assert pack.disks[0] == pytest.approx([0.1, 0.3, 0.04])
+
+
+@pytest.mark.filterwarnings("ignore::pyro_cg.InputWarning")
+def test_a_row_of_means_is_no_disk(tmp_path, three):
+    (tmp_path / "a.csv").write_text(
+        " ,x,y,r\n" + rows(three, "{n},{0},{1},{2}") + "\nMean,0.5,0.1,0.02\n"
+    )
+    assert cg.read_medium(tmp_path / "a.csv").disks == pytest.approx(three)
+
+
+def test_cut_and_overlapping_disks_belong_to_the_permeameter(tmp_path, scan):
+    lattice = [(x / 4, y / 4, 0.1) for x in range(5) for y in range(5)]
+    (tmp_path / "cut.csv").write_text("x,y,r\n" + rows(lattice, "{0},{1},{2}"))
+    assert len(scan(tmp_path / "cut.csv", box=(0, 0, 1)).balls) == 25
+    with pytest.warns(cg.InputWarning, match=r"0\.497.*0\.717.*--voxels"):
+        cg.read_medium(tmp_path / "cut.csv", box=(0, 0, 1))
+    (tmp_path / "overlap.csv").write_text("x,y,r\n0.3,0.5,0.2\n0.68,0.5,0.2\n")
+    assert len(scan(tmp_path / "overlap.csv", box=(0, 0, 1)).balls) == 2
+    with pytest.raises(cg.InputError, match="--voxels|permeameter"):
+        cg.read_medium(tmp_path / "overlap.csv")
+
+
+def test_a_periodic_box_gets_the_images_of_its_particles(tmp_path, scan):
+    (tmp_path / "a.csv").write_text("x,y,r\n0.05,0.05,0.25\n")
+    image = scan(tmp_path / "a.csv", box=(0, 0, 1), periodic=True, voxels=200)
+    assert image.porosity == pytest.approx(1 - np.pi / 16, abs=2e-3)

@@ -1,0 +1,93 @@
+"""`Surrogate.program`, through Pyro's own tools."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
+
+import pyro_cg as cg
+from pyro_cg.infer.draws import seeded
+
+POINTS = [(x, y) for x in (0.1, 0.5, 0.9) for y in (0.1, 0.4, 0.7, 1.0)]
+
+
+@pytest.fixture(autouse=True)
+def own_store():
+    with pyro.get_param_store().scope(), seeded(0):
+        yield
+
+
+@pytest.mark.parametrize("as_tensor", [False, True])
+@pytest.mark.parametrize("name", ["paper", "darcy", "network"])
+def test_its_draws_agree_with_predict(fitted, small, name, as_tensor):
+    media, flow = [sample.medium for sample in small[12:14]], (0.7, -0.2, 0.8)
+    program = fitted(name).program(media, torch.tensor(flow) if as_tensor else flow)
+    draws = Predictive(program, num_samples=1500, parallel=True)()["pressure"].numpy()
+    expected = fitted(name).predict(media, flow)
+    mean, std = (expected[key].values.reshape(2, -1)[:, 1:] for key in ("mean", "std"))
+    assert draws.shape == (1500, 2, 33, 33) and abs(draws[..., 0, 0]).max() < 1e-6 * std.mean()
+    draws = draws.reshape(1500, 2, -1)[..., 1:]
+    assert abs((draws.mean(axis=0) - mean) / std).mean() < 0.08
+    assert np.median(draws.std(axis=0) / std) == pytest.approx(1, abs=0.12)
+
+
+@pytest.mark.parametrize("name", ["darcy", "network"])
+def test_it_is_differentiable_in_its_flow_and_its_sites(fitted, small, name):
+    program = fitted(name).program(small[12].medium, points=POINTS)
+    given = {
+        k: site["value"]
+        for k, site in pyro.poutine.trace(program).get_trace().nodes.items()
+        if site["type"] == "sample" and not site["is_observed"]
+    }
+    readings = given.pop("pressure")
+
+    def log_density(flow, shift, residual):
+        values = given | {
+            "shift": shift,
+            "residual": torch.nn.functional.pad(residual, (0, given["residual"].shape[1] - 3)),
+        }
+        return (
+            pyro.poutine.trace(pyro.condition(program, values))
+            .get_trace(flow, obs=readings)
+            .log_prob_sum()
+        )
+
+    inputs = [
+        torch.tensor(v, dtype=torch.float64, requires_grad=True)
+        for v in ([1, 0.9, 0.1], [0.3], [[0.5, -1, 0.2]])
+    ]
+    assert torch.autograd.gradcheck(
+        log_density, inputs, rtol=1e-3, atol=1e-3, check_undefined_grad=False
+    )
+
+
+@pytest.mark.parametrize("method", ["svi", pytest.param("nuts", marks=pytest.mark.slow)])
+def test_sensors_reveal_an_unknown_flow(fitted, small, method):
+    surrogate, sample, truth = fitted("darcy"), small[13], np.array([0.8, -0.5, 0.0])
+    column, row = np.rint(32 * np.array(POINTS)).astype(int).T
+    readings = torch.from_numpy(sample.pressure_for(truth)[row, column])[None]
+
+    def model():
+        flow = pyro.sample("flow", dist.Normal(torch.zeros(3, dtype=torch.float64), 1).to_event(1))
+        surrogate.program(sample.medium, flow, points=POINTS)(obs=readings, sensor_noise=50.0)
+
+    if method == "nuts":
+        chain = MCMC(NUTS(model, max_tree_depth=4), 30, 60, disable_progbar=True)
+        chain.run()
+        found = chain.get_samples()["flow"].mean(0)
+    else:
+        guide = autoguide.AutoNormal(model, init_loc_fn=autoguide.init_to_feasible)
+        svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.05}), Trace_ELBO())
+        for _ in range(250):
+            svi.step()
+        found = guide.median()["flow"]
+    assert found.numpy() == pytest.approx(truth, abs=0.35)
+
+
+def test_bad_points_and_flows_are_refused(fitted, small):
+    with pytest.raises(cg.InputError, match="unit square"):
+        fitted("darcy").program(small[0].medium, points=[(2, 0)])
+    with pytest.raises(cg.InputError, match="shape"):
+        fitted("darcy").program(small[0].medium, torch.ones(2))
