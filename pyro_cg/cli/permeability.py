@@ -77,8 +77,6 @@ def _rows(result: Any) -> list[dict[str, Any]]:
 
 
 def _table(result: Any) -> str:
-    from pyro_cg.fine.voxel.permeameter import voxel_error
-
     stated, unit = result.attrs, result.attrs["unit"]
     columns = {"direction": list(result["direction"].values)}
     columns[f"k ({unit})"] = [f"{k:.4g}" for k in result["permeability"].values]
@@ -99,14 +97,11 @@ def _table(result: Any) -> str:
         f"{stated['sides']} sides, by {stated['method']}",
         *("   ".join(row).rstrip() for row in zip(*cells, strict=True)),
     ]
-    if math.isfinite(width := float(result["throat_width"].min())):
-        subject = (
-            "The interval is for our Stokes solver, whose"
-            if stated["method"] == "network"
-            else "The solver's"
-        )
+    if error := float(result["solver_error"].max()):
+        network = stated["method"] == "network"
         lines.append(
-            f"{subject} own error at throats {width:.1f} voxels wide is about "
-            f"{100 * voxel_error(width):.0f} %."
+            f"{'The interval is for our Stokes solver, which' if network else 'This solver'} "
+            f"reads about {100 * error:.0f} % low on curved throats "
+            f"{float(result['throat_width'].min()):.1f} voxels wide."
         )
     return "\n".join(lines)

@@ -121,12 +121,12 @@ class Law(NamedTuple):
 
         grid = np.arange(0, 12, 0.5)
         far, noisy = min(((a, b) for a in grid for b in grid), key=surprise)
-        prior = np.exp(far) * prior
-        gain = np.linalg.solve(joint(far, noisy), terms @ prior).T
+        widened = np.exp(far) * prior
+        gain = np.linalg.solve(joint(far, noisy), terms @ widened).T
         scale = self.scale * np.exp(noisy / 2)
         return self._replace(
             mean=self.mean + gain @ errors,
-            covariance=(prior - gain @ terms @ prior) / scale**2,
+            covariance=(widened - gain @ terms @ widened) / scale**2,
             scale=scale,
             centres=np.vstack([self.centres, *(reading.signature for reading in readings)]),
         )

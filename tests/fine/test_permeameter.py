@@ -122,9 +122,9 @@ def test_refining_keeps_the_smooth_solid_where_subdividing_loses_it():
     rng = np.random.default_rng(1)
     centres = (np.indices((8, 8)).reshape(2, -1).T + 0.5 + rng.uniform(-0.1, 0.1, (64, 2))) / 8
     pack = cg.Packing(np.column_stack([centres, np.full(64, 0.04)]))
-    exact, image = k(pack), pack.scan(100)
+    exact, image = k(pack, voxels=400), pack.scan(100)
     subdivided = cg.Scan(image.solid.repeat(4, 0).repeat(4, 1), image.voxel_size / 4, image.unit)
-    assert k(image, resolution=4) == pytest.approx(exact, rel=0.06) and k(subdivided) < 0.9 * exact
+    assert k(image, resolution=4) == pytest.approx(exact, rel=0.04) and k(subdivided) < 0.94 * exact
 
 
 def test_berea_against_openfoam(external):

@@ -24,6 +24,7 @@ from pyro_cg.data.blocks import BlockRun, check_block
 from pyro_cg.errors import ExtrapolationWarning, InputError
 from pyro_cg.fine.mesh.permeameter import exact_porosity
 from pyro_cg.fine.permeameter import check_resists
+from pyro_cg.fine.voxel.permeameter import voxel_error
 from pyro_cg.media import Packing
 from pyro_cg.media.refinement import refined
 from pyro_cg.media.scans import Voxels, in_memory, sampled_porosity
@@ -41,7 +42,7 @@ WHOLE = {2: 3072**2, 3: 208**3}
 _BYTES_PER_PORE = 260
 # The mesh's log k less that of the disks' image, times the throats' width in pixels: its mean and
 # its standard deviation over generated packs.
-_STAIRCASE = (0.7, 0.3)
+_STAIRCASE = (0.85, 0.3)
 _log = logging.getLogger("pyro_cg")
 
 
@@ -87,6 +88,9 @@ def by_network(medium: Packing | Voxels, request: Request) -> Answer:
         estimate = _without_staircase(estimate, width) if meshed else estimate
         connected = network.volume[circuit.node >= 0].sum() / math.prod(image.shape)
         outcomes[direction] = _outcome(estimate, image, direction, connected, width)
+        if not meshed:
+            error = voxel_error(width, network.dimensions)
+            outcomes[direction] = outcomes[direction]._replace(solver_error=error)
         novelty = max(novelty, estimate.novelty)
         if request.fields or request.graph:
             flows[direction] = Solved.of(circuit, flow, math.exp(estimate.mean), law.network[2])

@@ -12,7 +12,7 @@ from pyro_cg.fine.flow import Flow
 from pyro_cg.fine.mesh.permeameter import exact_porosity
 from pyro_cg.fine.permeameter import as_solved, field_image, solve_permeameter
 from pyro_cg.fine.stokes import StokesSettings
-from pyro_cg.fine.voxel.permeameter import check_fits
+from pyro_cg.fine.voxel.permeameter import check_fits, voxel_error
 from pyro_cg.media import Packing
 from pyro_cg.media.scans import Voxels, in_memory, sampled_porosity
 from pyro_cg.media.setups import DIRECTIONS
@@ -53,8 +53,13 @@ def by_stokes(medium: Packing | Voxels, request: Request) -> Answer:
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        quality = {"throat_width": flow.throat_width, "converged": flow.converged}
-        outcomes[direction] = Outcome(flow.permeability, flow.connected_porosity, **quality)  # type: ignore[arg-type]
+        outcomes[direction] = Outcome(
+            flow.permeability,
+            flow.connected_porosity,
+            throat_width=flow.throat_width,
+            converged=flow.converged,
+            solver_error=voxel_error(flow.throat_width, solved.dimensions),
+        )
         if fields is not None:
             _write(fields, rank, direction, flow)
         del flow

@@ -24,6 +24,7 @@ class Outcome(NamedTuple):
     high: float = np.nan
     throat_width: float = np.inf  #: in voxels
     converged: bool = True
+    solver_error: float = 0.0  #: relative: what the voxels cost the Stokes solver itself
 
 
 class Fields:

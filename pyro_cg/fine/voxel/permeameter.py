@@ -25,9 +25,9 @@ def check_fits(num_voxels: float, porosity: float, *, fields: bool = False) -> N
     check_memory("the Stokes solve", num_voxels * each, remedy)
 
 
-def voxel_error(throat_width: float) -> float:
-    """The typical relative error of k against the smooth solid: docs/permeability.md."""
-    return min(max(0.6 / throat_width, 0.01), 0.5)
+def voxel_error(throat_width: float, dimensions: int) -> float:
+    """By about this share k lies below that of the smooth solid: docs/permeability.md."""
+    return min({2: 0.85, 3: 0.55}[dimensions] / throat_width, 0.5)
 
 
 def solve_voxels(
