@@ -4,10 +4,13 @@ BIN := .venv/bin
 # The suites run in parallel processes, so each gets one thread.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint test-dolfinx notebooks system-libraries
+.PHONY: demo check test lint test-dolfinx notebooks system-libraries
 
 demo: .venv/installed
 	$(BIN)/pyro-cg demo -o demo-output
+
+check: lint
+	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadfile -q -m "not slow"
 
 test: lint system-libraries
 	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadfile
@@ -18,9 +21,11 @@ lint: .venv/installed
 	$(BIN)/mypy
 
 # The parts that need no torch, with DOLFINx and ArviZ 1.x. In CI a skip here is a failure.
-test-dolfinx: .venv-dolfinx/installed system-libraries
-	$(ONE_THREAD) REQUIRE_DOLFINX=$(if $(CI),1) .venv-dolfinx/bin/pytest \
-		tests/fine/test_dolfinx_backend.py tests/analysis/test_arviz_versions.py
+test-dolfinx: .venv/installed .venv-dolfinx/installed system-libraries
+	$(ONE_THREAD) $(BIN)/python tests/analysis/export_fits.py .venv-dolfinx/exports
+	$(ONE_THREAD) REQUIRE_DOLFINX=$(if $(CI),1) PYRO_CG_EXPORTS=.venv-dolfinx/exports \
+		.venv-dolfinx/bin/pytest tests/fine/test_dolfinx_backend.py \
+		tests/analysis/test_arviz_versions.py tests/analysis/test_in_arviz.py
 
 notebooks: .venv/installed
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb

@@ -33,13 +33,12 @@ def _along(whole: op.network.Network, axis: int, shape: tuple[int, ...]) -> floa
     inlet, outlet = (f"pore.{'xyz'[axis]}{end}" for end in ("min", "max"))
     if inlet not in network or outlet not in network:
         return 0.0
-    cluster = op.topotools.find_clusters(network, np.ones(network.Nt, bool))[0]
+    cluster = op.topotools.find_clusters(network, np.ones(network.Nt, bool)).pore_labels
     spanning = np.intersect1d(cluster[network[inlet]], cluster[network[outlet]])
     if not len(spanning := spanning[spanning >= 0]):
         return 0.0
     if (apart := ~np.isin(cluster, spanning)).any():
         op.topotools.trim(network, pores=apart)
-    # OpenPNM refuses a network in several pieces, and only warns of that through this check.
     phase = op.phase.Phase(network=network)
     phase["pore.viscosity"] = 1.0
     conductance = op.models.physics.hydraulic_conductance.generic_hydraulic

@@ -1,51 +1,69 @@
-"""The whole job on the bundled data."""
+"""Both jobs: surrogates of the bundled packs, and the permeability of a generated rock."""
 
 import time
 from pathlib import Path
 
-import numpy as np
+import loky
 import pandas as pd
+import xarray as xr
 
-from pyro_cg.analysis.figures import comparison_figure
-from pyro_cg.analysis.metrics import evaluate, predict_held_out
-from pyro_cg.analysis.plots.canvas import save
 from pyro_cg.atomic import PathLike, check_destination
-from pyro_cg.data.bundled import bundled_data
-from pyro_cg.data.reading import read_samples
-from pyro_cg.data.sample import Sample
-from pyro_cg.fine.stokes import solve_stokes
-from pyro_cg.media.random import preset
-from pyro_cg.surrogate.fitting import fit
 
 _TRAINING_SIZES = {"paper": 32, "darcy": 32, "network": 8}
 
 
 def demo(folder: PathLike = "demo-output", *, progress: bool = False) -> pd.DataFrame:
-    """Fit the three models, and compare them with Stokes on a fresh pack.
+    """Fit the three models, and find a rock's permeability by the network and by Stokes.
 
-    Writes demo.png and the three models into `folder`, and returns their held-out scores.
+    Writes demo.png, rock.png, rock.tif and the three models into `folder`. Returns the models'
+    held-out scores, and in `attrs["rock"]` the permeabilities in darcy.
     """
     figure = check_destination(Path(folder, "demo.png"))
+    # The two jobs share no kernel, so on first use two processes compile in half the time.
+    with loky.ProcessPoolExecutor(1) as beside:
+        rock = beside.submit(_rock, Path(folder).absolute())
+        table = _surrogates(figure, progress)
+        table.attrs["rock"] = rock.result()
+    return table
+
+
+def _surrogates(figure: Path, progress: bool) -> pd.DataFrame:
+    from pyro_cg.analysis.figures import comparison_figure
+    from pyro_cg.analysis.metrics import predict_held_out, scores
+    from pyro_cg.analysis.plots.canvas import save
+    from pyro_cg.data.bundled import bundled_data
+    from pyro_cg.data.reading import read_samples
+    from pyro_cg.surrogate.fitting import fit
+
     training, held_out = (read_samples(bundled_data(part)) for part in ("train", "test"))
-    pack = preset("case2").sample(seed=3)
-    fresh = Sample(pack, np.eye(3), solve_stokes(pack).pressure)
     rows, cases = {}, []
     for name, count in _TRAINING_SIZES.items():
         start = time.perf_counter()
         surrogate = fit(training[:count], name, progress=progress)
         rows[name] = {"simulations": count, "fit_seconds": time.perf_counter() - start}
-        rows[name] |= {
-            k: v
-            for k, v in evaluate(surrogate, held_out).items()
-            if k in ("r2", "mll", "coverage_90")
-        }
-        surrogate.save(Path(folder, f"{name}.model"))
-        cases.append(
-            (
-                f"{name}, from {count} simulations",
-                pack,
-                predict_held_out(surrogate, fresh).isel(sample=0),
-            )
-        )
+        predicted = predict_held_out(surrogate, held_out)
+        rows[name] |= {key: scores(predicted)[key] for key in ("r2", "mll", "coverage_90")}
+        surrogate.save(figure.with_name(f"{name}.model"))
+        title = f"{name}, from {count} simulations"
+        cases.append((title, held_out[0].medium, predicted.isel(sample=0)))
     save(comparison_figure(cases), figure)
     return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _rock(folder: Path) -> dict[str, dict[str, float]]:
+    """For each direction: the network's k with its interval, and that of Stokes."""
+    import tifffile
+
+    from pyro_cg.analysis.permeability.measuring import permeability
+    from pyro_cg.atomic import atomic_path
+    from pyro_cg.formats.quantities import DARCY
+    from pyro_cg.media.volumes import RandomGrains
+
+    solid = RandomGrains(size=80, porosity=0.24, length=15).sample().solid
+    with atomic_path(folder / "rock.tif") as scratch:
+        tifffile.imwrite(scratch, 255 * solid.astype("uint8"), compression="zlib")
+    network = permeability(solid, voxel_size="5um", output=folder / "rock.png", jobs=1)
+    stokes = permeability(solid, voxel_size="5um", method="stokes", jobs=1)
+    columns = {"network": network["permeability"], "low": network["low"], "high": network["high"]}
+    both = xr.Dataset(columns | {"stokes": stokes["permeability"]}) / DARCY
+    return both.to_dataframe().to_dict("index")

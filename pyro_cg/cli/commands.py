@@ -18,6 +18,13 @@ def demo(args: Namespace) -> int:
     table = cg.demo(args.output, progress=not args.quiet)
     print(table.round({"fit_seconds": 1, "r2": 5, "mll": 2, "coverage_90": 3}).to_string())
     print(f"figure: {Path(args.output, 'demo.png')}")
+    print(f"\n{Path(args.output, 'rock.tif')}, a generated rock of 5 µm voxels, in darcy:")
+    for direction, k in table.attrs["rock"].items():
+        print(
+            f"along {direction}: network {k['network']:.3f},",
+            f"90 % interval {k['low']:.3f} to {k['high']:.3f}; Stokes {k['stokes']:.3f}",
+        )
+    print(f"figure: {Path(args.output, 'rock.png')}")
     return 0
 
 

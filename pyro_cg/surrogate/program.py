@@ -29,7 +29,6 @@ class Program:
 
     def __init__(self, responses: Responses, flow: FlowLike | Tensor, points: Any) -> None:
         self._responses, self._flow = responses, flow
-        responses.under(flow)
         layout, posterior = responses.layout, responses.posterior
         self._points = None if points is None else _grid_indices(points, layout.shape)
         kept = posterior.kept
@@ -54,9 +53,10 @@ class Program:
 
         `obs` conditions it on readings, which have a further error of `sensor_noise`.
         """
-        responses, mix = self._responses.under(self._flow if flow is None else flow)
-        count = len(responses)
         deviation = _standard("weight_deviation", self._weights.shape)
+        flow = self._flow if flow is None else flow
+        responses, mix = self._responses.under(flow, deviation.shape[:-2])
+        count = len(responses)
         weights = self._weights + (self._root @ deviation[..., None])[..., 0]
         residual = _standard("residual", (count, len(self._scatter))) * self._scatter
         shift = _standard("shift", (count,))

@@ -50,8 +50,13 @@ class Responses:
         self.media = media
         self._fixed: tuple[bytes, list[Response]] = (b"", [])
 
-    def under(self, flow: FlowLike | Tensor) -> tuple[list[Response], Tensor]:
-        """Each medium's response, and the mix (..., sample, k) that makes up the flow."""
+    def under(
+        self, flow: FlowLike | Tensor, batch: tuple[int, ...]
+    ) -> tuple[list[Response], Tensor]:
+        """Each medium's response, and the mix (..., sample, k) that makes up the flow.
+
+        `batch` is the shape that plates around the program give to every site.
+        """
         count = len(self.media)
         if not isinstance(flow, Tensor):
             flows = driving_flows(self.layout.setup, flow, count)
@@ -66,10 +71,12 @@ class Responses:
             raise InputError(
                 "the permeameter drives one axis; give the flow as numbers, such as (1, 0, 0)"
             )
+        if flow.dim() and flow.shape[:-1] == batch:
+            flow = flow[..., None, :]
         if flow.shape[-1:] != (3,) or flow.shape[-2:-1] not in ((), (1,), (count,)):
             raise InputError(
-                f"the flow has the shape {tuple(flow.shape)}; give (3,), or (..., 1, 3) for all "
-                f"media, or (..., {count}, 3) for each"
+                f"the flow has the shape {tuple(flow.shape)}; give (3,) for all media, or "
+                f"({count}, 3) for each"
             )
         mix = torch.atleast_2d(flow.double()) @ torch.from_numpy(np.linalg.inv(MODES))
         return self._by_mode, mix.expand(*mix.shape[:-2], count, -1)

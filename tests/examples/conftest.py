@@ -14,3 +14,9 @@ def python():
         return done.stdout
 
     return run
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name == "examples":
+            item.add_marker(pytest.mark.slow)

@@ -79,7 +79,12 @@ def test_sensors_reveal_an_unknown_flow(fitted, small, method):
         found = chain.get_samples()["flow"].mean(0)
     else:
         guide = autoguide.AutoNormal(model, init_loc_fn=autoguide.init_to_feasible)
-        svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.05}), Trace_ELBO())
+        svi = SVI(
+            model,
+            guide,
+            pyro.optim.ClippedAdam({"lr": 0.05}),
+            Trace_ELBO(4, 0, vectorize_particles=True),
+        )
         for _ in range(250):
             svi.step()
         found = guide.median()["flow"]
@@ -90,4 +95,4 @@ def test_bad_points_and_flows_are_refused(fitted, small):
     with pytest.raises(cg.InputError, match="unit square"):
         fitted("darcy").program(small[0].medium, points=[(2, 0)])
     with pytest.raises(cg.InputError, match="shape"):
-        fitted("darcy").program(small[0].medium, torch.ones(2))
+        fitted("darcy").program(small[0].medium, torch.ones(2))()
