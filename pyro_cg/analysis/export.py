@@ -63,8 +63,8 @@ def inference_data(
 ) -> Any:
     """The export that ArviZ's own functions accept. The other arguments are `to_arviz`'s.
 
-    Fields have the dimensions `simulation` and `point`, without the origin; `x` and `y` are the
-    points' coordinates.
+    The pressure has the one dimension `observation`, without the origin, since several of ArviZ's
+    plots take no more. Its coordinates are `in_simulation`, `x` and `y`.
 
     Args:
         log_likelihood: "point" gives the variable `pressure`; "simulation", `whole_simulation`,
@@ -94,7 +94,11 @@ def _by_point(group: xr.Dataset) -> xr.Dataset:
     if "x" not in group.dims:
         return group
     flat = group.stack(point=("y", "x"), create_index=False).isel(point=slice(1, None))
-    return flat.assign_coords(point=np.arange(flat.sizes["point"]))
+    if "pressure" not in flat:
+        return flat.assign_coords(point=np.arange(flat.sizes["point"]))
+    flat = flat.rename(simulation="in_simulation")
+    flat = flat.stack(observation=("in_simulation", "point"), create_index=False)
+    return flat.assign_coords(observation=np.arange(flat.sizes["observation"]))
 
 
 def _groups(

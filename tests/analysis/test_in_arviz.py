@@ -49,7 +49,7 @@ def test_summary_and_extract(data):
 
 def test_loo_by_point_is_close_to_the_likelihood(data):
     loo = az.loo(data, var_name="pressure", pointwise=True)
-    assert np.isfinite(loo.pareto_k).all() and loo.pareto_k.shape == (10, 80)
+    assert np.isfinite(loo.pareto_k).all() and loo.pareto_k.shape == (800,)
     assert elpd(loo) == pytest.approx(
         float(data.log_likelihood["pressure"].mean("draw").sum()), rel=0.02
     )
@@ -57,7 +57,9 @@ def test_loo_by_point_is_close_to_the_likelihood(data):
 
 def test_leaving_out_whole_simulations_ranks_the_models(fits, data):
     whole = data.log_likelihood["whole_simulation"]
-    assert whole.values == pytest.approx(data.log_likelihood["pressure"].sum("point").values)
+    assert whole.values == pytest.approx(
+        data.log_likelihood["pressure"].groupby("in_simulation").sum().values
+    )
     assert az.loo(data, var_name="whole_simulation", pointwise=True).pareto_k.shape == (10,)
     table = az.compare({name: fits[f"{name}-marginal"] for name in ("darcy", "network")})
     assert list(table.index) == ["network", "darcy"]
@@ -69,6 +71,7 @@ def test_plots(data):
         lambda: az.plot_trace(data, var_names=["latent_precision", "noise_precision"]),
         lambda: az.plot_forest(data, var_names=["weights"]),
         lambda: (az.plot_ppc_pit if MODERN else az.plot_bpv)(data),
+        lambda: (az.plot_ppc_interval if MODERN else az.plot_ppc)(data),
         lambda: (az.plot_dist if MODERN else az.plot_posterior)(data, var_names=["weights"]),
     ]
     for plot in plots:

@@ -20,6 +20,8 @@ _lock = threading.Lock()  # PETSc is not thread-safe
 
 def load_dolfinx() -> Any:
     """Import DOLFINx from the PyPI wheel or from conda, or say how to get it."""
+    # DOLFINx makes the symbols of its own HDF5 global, after which h5py cannot be loaded.
+    importlib.import_module("h5py")
     try:
         if importlib.util.find_spec("dolfinx_solver"):  # the wheel's loader; conda has none
             importlib.import_module("dolfinx_solver")
