@@ -75,3 +75,14 @@ def lattice():
         return cg.DiskPack([(x, y, radius) for x in centres for y in centres])
 
     return make
+
+
+@pytest.fixture
+def own_store():
+    """An empty parameter store and a fixed seed, both put back afterwards."""
+    import pyro
+
+    from pyro_cg.infer.draws import seeded
+
+    with pyro.get_param_store().scope(), seeded(0):
+        yield

@@ -72,6 +72,8 @@ class Darcy(CoarseModel):
     ) -> None:
         super().__init__(media, flows, partition, shape)
         self.num_elements = num_elements
+        measured = {id(medium): Morphology(medium, WHOLE) for medium in media}
+        self._wholes = [measured[id(medium)] for medium in media]
         solids = (medium.solid if isinstance(medium, PoreImage) else None for medium in media)
         self._loads = np.array(
             [
@@ -110,11 +112,11 @@ class Darcy(CoarseModel):
         y, x = grid_axes(self.shape)
         ax, ay, axy = flow = self.flows[sample]
         speed = np.sqrt((ax + axy * y[:, None]) ** 2 + (ay + axy * x) ** 2 + mean_speed(flow) ** 2)
-        return speed.ravel() * Morphology(self.media[sample], WHOLE).resistivity
+        return speed.ravel() * self._wholes[sample].resistivity
 
     def signature(self, sample: int) -> np.ndarray:
         """The logs of the solid-to-fluid ratio and of the interface."""
-        whole = Morphology(self.media[sample], WHOLE)
+        whole = self._wholes[sample]
         pores, interface = whole.pore_fraction[0], whole.interface[0]
         return np.log(np.maximum([(1 - pores) / pores, interface], 1e-6)) / 10
 
@@ -122,7 +124,7 @@ class Darcy(CoarseModel):
         """Fluid is forced into the corner from two walls, so its error exceeds the interior's."""
         flow = self.flows[sample]
         speed = np.hypot(2.2 * np.hypot(flow[0], flow[1]), 0.3 * mean_speed(flow))
-        return float(speed * Morphology(self.media[sample], WHOLE).resistivity[0])
+        return float(speed * self._wholes[sample].resistivity[0])
 
 
 def element_cells(partition: Partition, num_elements: int) -> np.ndarray:

@@ -85,6 +85,7 @@ def find_header(lines: list[Line], delimiter: str, meanings: Meanings) -> Header
         bare = _uncommented(line)
         for separator in (delimiter, *DELIMITERS):
             headings = _headings(bare, separator)
+            headings += [""] * (separator in ",;|" and bare.rstrip().endswith(separator))
             keys = meanings([_UNIT.sub("", heading) for heading in headings])
             if len({"x", "y", "z"} & set(keys)) >= 2:
                 return _checked(Header(number, headings, keys, list(map(_unit, headings))))

@@ -22,7 +22,6 @@ from pyro_cg.formats.headers import (
     count_numbers,
     find_header,
     is_comment,
-    is_index,
     split,
 )
 from pyro_cg.limits import MAX_TEXT_BYTES, check_limit
@@ -150,7 +149,8 @@ def _given(names: str | Sequence[str], meanings: Meanings) -> Header:
 def _fitted(header: Header, first: Row, may_lack: str | None) -> Header:
     """The header, once it is known to have a name for each field of the first row."""
     width, keys = len(first[1]), header.keys
-    if header.line and len(keys) == width - 1 and is_index(first[1][0]):
+    row_name = first[1][0] in ("0", "1") or not NUMBER.fullmatch(first[1][0])
+    if header.line and len(keys) == width - 1 and row_name:
         # Row names, for which R writes no heading.
         return Header(header.line, ["", *header.headings], [None, *keys], [None, *header.units])
     beyond = [key for key in keys[width:] if key and key != may_lack]

@@ -62,3 +62,15 @@ def test_a_periodic_box_gets_the_images_of_its_particles(tmp_path, scan):
     (tmp_path / "a.csv").write_text("x,y,r\n0.05,0.05,0.25\n")
     image = scan(tmp_path / "a.csv", box=(0, 0, 1), periodic=True, voxels=200)
     assert image.porosity == pytest.approx(1 - np.pi / 16, abs=2e-3)
+
+
+def test_a_column_with_no_heading_shifts_no_other(tmp_path):
+    (tmp_path / "last.csv").write_text("x,y,r, \n1,3,0.5,7\n")
+    (tmp_path / "first.csv").write_text('"x","y","r"\n"1",1,3,0.5\n')
+    for name in ("last.csv", "first.csv"):
+        assert cg.read_medium(tmp_path / name, box=(0, 0, 10)).disks[0] == pytest.approx(
+            [0.1, 0.3, 0.05]
+        )
+    (tmp_path / "unclear.csv").write_text("x,y,r\n4,3,2,1\n")
+    with pytest.raises(cg.InputError, match="names 3 columns"):
+        cg.read_medium(tmp_path / "unclear.csv", box=(0, 0, 10))

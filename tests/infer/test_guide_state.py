@@ -9,13 +9,8 @@ import torch
 from pyro.infer import SVI, Trace_ELBO
 
 import pyro_cg as cg
-from pyro_cg.infer.draws import seeded
 
-
-@pytest.fixture(autouse=True)
-def own_store():
-    with pyro.get_param_store().scope(), seeded(0):
-        yield
+pytestmark = pytest.mark.usefixtures("own_store")
 
 
 @pytest.fixture(scope="module")

@@ -8,13 +8,8 @@ from pyro import infer
 from pyro.infer import autoguide
 
 import pyro_cg as cg
-from pyro_cg.infer.draws import seeded
 
-
-@pytest.fixture(autouse=True)
-def own_store():
-    with pyro.get_param_store().scope(), seeded(0):
-        yield
+pytestmark = pytest.mark.usefixtures("own_store")
 
 
 @pytest.fixture(scope="module")

@@ -8,15 +8,11 @@ import torch
 from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
 
 import pyro_cg as cg
-from pyro_cg.infer.draws import seeded
 
 POINTS = [(x, y) for x in (0.1, 0.5, 0.9) for y in (0.1, 0.4, 0.7, 1.0)]
 
 
-@pytest.fixture(autouse=True)
-def own_store():
-    with pyro.get_param_store().scope(), seeded(0):
-        yield
+pytestmark = pytest.mark.usefixtures("own_store")
 
 
 @pytest.mark.parametrize("as_tensor", [False, True])

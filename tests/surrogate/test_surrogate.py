@@ -149,3 +149,18 @@ def test_the_network_learns_the_mean_of_the_origins_shift():
     for flow in [(1, 1, 0), (-1, -1, 0)]:
         result = cg.predict_held_out(surrogate, samples[8:], flow)
         assert abs(((result["truth"] - result["mean"]) / result["std"]).mean()) < 0.4
+
+
+@pytest.mark.filterwarnings("ignore::pyro_cg.ResolutionWarning")
+def test_files_of_format_2_keep_their_results(root):
+    old, new = (root / "tests" / "stored" / f"format{n}" for n in (1, 2))
+    (sample,) = cg.read_samples(new / "samples")
+    results = {
+        "network": cg.load(new / "network.model").predict(old / "samples"),
+        "permeameter": cg.permeability(sample, model=new / "permeameter.model"),
+    }
+    for name, result in results.items():
+        for key, expected in np.load(new / f"{name}-prediction.npz").items():
+            assert result[key].values == pytest.approx(expected, rel=1e-3)
+    solved = cg.permeability(sample, method="stokes")["permeability"].values
+    assert sample.permeability == pytest.approx(solved, rel=1e-3)
