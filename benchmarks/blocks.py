@@ -33,9 +33,8 @@ def berea() -> None:
     print(f"Berea: {memory:.2f} GB; k {k.round(5)}; over Stokes' {(k / truth).round(4)}")
     ratio("Berea, three directions: Stokes / network", of_stokes, cost)
     for block in (64, 100, 400):
-        print(
-            f"  --block {block}: k over the default's {(measured(path, f'--block {block}')[0] / k).round(4)}"
-        )
+        over = measured(path, f"--block {block}")[0] / k
+        print(f"  --block {block}: k over the default's {over.round(4)}")
 
 
 def large() -> None:

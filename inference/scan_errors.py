@@ -56,9 +56,8 @@ def tight_rock() -> None:
             cg.permeability(scan, method=m, jobs=1)["permeability"] for m in ("network", "stokes")
         )
         errors += list(np.log(network[truth > 0] / truth[truth > 0]).values)
-    print(
-        f"8 % porosity, {len(errors)} flows: rms error {100 * np.sqrt(np.mean(np.square(errors))):.2f} %"
-    )
+    error = np.sqrt(np.mean(np.square(errors)))
+    print(f"8 % porosity, {len(errors)} flows: rms error {error:.2%}")
 
 
 def pressures() -> None:
@@ -77,7 +76,8 @@ def pressures() -> None:
                     )
                     errors.append(float(np.sqrt((error**2).mean())))
         print(
-            f"{dimensions}-D pressure: error {np.mean(errors):.1%} of the drop, {np.mean(held):.1%} held"
+            f"{dimensions}-D pressure: error {np.mean(errors):.1%} of the drop,",
+            f"{np.mean(held):.1%} held",
         )
 
 

@@ -73,7 +73,8 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """Compile on first use, and keep the result wherever that is possible."""
 
     def decorate(function: Callable[..., Any]) -> Any:
-        compiled: Any = numba.njit(**options | {"no_cfunc_wrapper": True})(function)
+        settings: dict[str, Any] = options | {"no_cfunc_wrapper": True}
+        compiled: Any = numba.njit(**settings)(function)
         try:
             compiled._cache = _Cache(function)
         except (RuntimeError, OSError):

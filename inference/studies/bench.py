@@ -104,7 +104,7 @@ class Bench:
         return self.data("case2-test", self.size.test)
 
     def authors(self, case: str) -> list[cg.Sample]:
-        """The test set of "case1" or "case2" as the authors made it: their radii, their polygons."""
+        """The test set of "case1" or "case2" with the authors' radii and polygons."""
         count = self.size.case1_test if case == "case1" else self.size.test
         return self.data(f"{case}-authors-test", count)
 

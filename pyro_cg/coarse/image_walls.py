@@ -36,7 +36,7 @@ _EVERYWHERE = 0.03
 
 
 class ImageWalls(WallNetwork):
-    """For square images. Before the pores it has three nodes: at 1, at the spikes' latent, and 0."""
+    """For square images. Three nodes precede the pores: at 1, at the spikes' latent, and at 0."""
 
     levelled = False
     throat_features = throat_features.IMAGE_FEATURES

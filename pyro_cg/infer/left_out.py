@@ -36,5 +36,5 @@ def left_out_weights(
         inverse = np.linalg.inv(total - curvature)
         gradient = np.array([pull[rows] @ own[rows] for rows in members])
         change[:, kept] = -(inverse @ gradient[..., None])[..., 0]
-        covariance[np.ix_(range(len(ard)), kept, kept)] = inverse
+        covariance[np.ix_(np.arange(len(ard)), kept, kept)] = inverse
         yield change, covariance

@@ -63,16 +63,15 @@ class Program:
         scales = _scales(responses, mix)
         scales = scales[..., :2] * self._tails(scales[..., 2])[..., None]
 
-        latents, means, noises = [], [], []
+        latents, fields = [], []
         for n, response in enumerate(responses):
-            latent = self._encode(response, weights) + residual[..., n, None, :]
-            parts = self._field(response, mix[..., n, :], latent, shift[..., n], scales[..., n, :])
-            for collected, part in zip(
-                (latents, means, noises), (latent[..., 0, :], *parts), strict=True
-            ):
-                collected.append(part)
+            own = self._encode(response, weights) + residual[..., n, None, :]
+            latents.append(own[..., 0, :])
+            fields.append(
+                self._field(response, mix[..., n, :], own, shift[..., n], scales[..., n, :])
+            )
         latent = pyro.deterministic("log_permeability", torch.stack(latents, -2), event_dim=2)
-        mean, noise = (self._shaped(torch.stack(parts, -2)) for parts in (means, noises))
+        mean, noise = (self._shaped(torch.stack(parts, -2)) for parts in zip(*fields, strict=True))
         events = 3 if self._points is None else 2
         # The solvers leave torch, so `render_model` must be told where their result is from.
         mean = track_provenance(mean, get_provenance(latent))

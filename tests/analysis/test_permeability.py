@@ -210,8 +210,8 @@ def test_the_command_prints_json_and_goes_on_after_a_bad_file(tmp_path, capsys):
     printed = capsys.readouterr()
     along_x, along_y = json.loads(printed.out)
     assert (
-        list(along_x)
-        == "medium direction method permeability low high unit porosity connected_porosity".split()
+        " ".join(along_x)
+        == "medium direction method permeability low high unit porosity connected_porosity"
     )
     assert along_x["permeability"] == pytest.approx(2 * 64 / 12 / 15 * 1e-6, rel=0.005)
     assert (along_x["unit"], along_y["permeability"]) == ("m²", 0) and "b.tif" in printed.err

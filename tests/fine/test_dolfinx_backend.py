@@ -65,9 +65,14 @@ def test_both_solvers_agree_in_the_permeameter():
 
 def test_workers_recover_from_a_kill_during_the_first_compilation(tmp_path):
     def simulate(name):
-        command = f"-m pyro_cg simulate --preset small -n 2 --solver dolfinx --jobs 2 -o {tmp_path / name}"
+        command = "-m pyro_cg simulate --preset small -n 2 --solver dolfinx --jobs 2 -o"
         environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
-        subprocess.run([sys.executable, *command.split()], env=environment, check=True, timeout=300)
+        subprocess.run(
+            [sys.executable, *command.split(), tmp_path / name],
+            env=environment,
+            check=True,
+            timeout=300,
+        )
         return len(cg.read_samples(tmp_path / name))
 
     assert simulate("cold") == 2

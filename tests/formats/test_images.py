@@ -144,7 +144,8 @@ def test_limits_are_checked_from_the_header_under_a_cap(tmp_path):
 import re, pyro_cg as cg
 for name, cause in {cases}.items():
     try:
-        cg.permeability(name, solid=0, method="stokes", **{{"shape": "2000,2000,2000"}} if "raw" in name else {{}})
+        shape = "2000,2000,2000" if "raw" in name else None
+        cg.permeability(name, solid=0, method="stokes", shape=shape)
     except cg.InputError as error:
         print(bool(re.search(cause, str(error))) or error)
 """

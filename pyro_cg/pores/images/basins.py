@@ -90,7 +90,7 @@ def _highest_around(neighbours: np.ndarray, height: np.ndarray, cell: int) -> in
 def label_basins(uphill: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each voxel's basin, with -1 for the solid and the outside after them; and the peaks."""
     basin = np.full(len(uphill) + 2, -1, np.int32)
-    peaks: list[int] = []
+    peaks: list[np.int64] = []
     for cell in range(len(uphill)):
         top = np.int64(cell)
         while basin[top] < 0 and uphill[top] != top:

@@ -101,7 +101,7 @@ def through_solid(cell: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> sp
 
 @kernel()
 def _cast_rays(cell: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, ...]:
-    points: list[np.ndarray] = []
+    points: list[int] = []
     targets, weights = [], []
     for point in range(len(rows)):
         before, count = len(points), _RAYS
