@@ -1,7 +1,9 @@
 """Refusing work that will not fit in memory, and keeping large results out of it."""
 
+import ctypes
 import math
 import mmap
+import platform
 import shutil
 import tempfile
 from contextlib import suppress
@@ -16,6 +18,7 @@ from pyro_cg.errors import InputError
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ALWAYS_FITS = 2**26
 _ON_DISK = 2**27
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX = -1, -3, -4
 
 
 def memory_at_hand() -> int:
@@ -57,3 +60,19 @@ def release(array: np.ndarray) -> None:
         owner = owner.base
     if isinstance(owner, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
         owner.madvise(mmap.MADV_DONTNEED)
+
+
+def keep_freed_memory(keep: bool) -> None:
+    """Have glibc keep up to a gigabyte of freed arrays for the next ones, or stop that.
+
+    Fresh pages cost a fifth of the time of a scan's blocks, which all need the same arrays.
+    """
+    if platform.libc_ver()[0] != "glibc":
+        return
+    libc = ctypes.CDLL(None)
+    libc.mallopt(_M_MMAP_MAX, 0 if keep else 65536)
+    # Any call stops glibc from adapting its thresholds, so they are left where it would end.
+    libc.mallopt(_M_MMAP_THRESHOLD, 2**25)
+    libc.mallopt(_M_TRIM_THRESHOLD, 2**30 if keep else 2**26)
+    if not keep:
+        libc.malloc_trim(0)

@@ -8,7 +8,7 @@ import math
 import pickle
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from itertools import pairwise, product
 from pathlib import Path
@@ -24,7 +24,7 @@ from pyro_cg.data.parallel import Task, run_tasks
 from pyro_cg.errors import InputError, SolverError
 from pyro_cg.formats.files import read_arrays
 from pyro_cg.media.scans import Voxels
-from pyro_cg.memory import check_memory, memory_at_hand
+from pyro_cg.memory import check_memory, keep_freed_memory, memory_at_hand
 from pyro_cg.pores.images.fragments import Block, Fragment, find_basins, measure
 from pyro_cg.progress import progress_bar
 
@@ -103,7 +103,11 @@ class BlockRun:
                 yield (number, path), (function, bits, block, *arguments)
 
         jobs = 1 if len(blocks) < 2 and self.scheduler is None else self.jobs
-        with progress_bar(total=len(blocks), desc=name, shown=self.progress) as bar:
+        with (
+            progress_bar(total=len(blocks), desc=name, shown=self.progress) as bar,
+            ExitStack() as after,
+        ):
+            after.callback(keep_freed_memory, False)
             for (number, path), arrays in run_tasks(
                 _unpacked, tasks(), jobs=jobs, scheduler=self.scheduler
             ):
@@ -158,6 +162,7 @@ def _padded(block: Block, margin: int) -> Block:
 
 
 def _unpacked(function: Callable[..., Any], bits: np.ndarray, block: Block, *arguments: Any) -> Any:
+    keep_freed_memory(True)
     shape = [part.stop - part.start for part in block.window(block.padded)]
     solid = np.unpackbits(bits, count=math.prod(shape)).view(bool).reshape(shape)
     return function(solid, block, *arguments)
