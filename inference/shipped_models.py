@@ -1,6 +1,6 @@
 """Remake the posteriors that ship with the package, and score them on generated media.
 
-    python inference/shipped_models.py -o runs             # about 40 core-minutes
+    python inference/shipped_models.py -o runs             # about 45 core-minutes
     python inference/shipped_models.py -o runs --install   # and copy them into the package
 
 Simulations and fits are kept in the output folder, so the same command resumes.

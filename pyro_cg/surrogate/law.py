@@ -20,7 +20,9 @@ from pyro_cg.surrogate.model_file import ModelFile
 
 #: Beyond so many times the training's own reach a medium is warned of.
 UNFAMILIAR = 1.5
-_OF_SPIKE = 0.8  # the error of shedding it, over its size, on generated grains with cavities
+# The error of shedding a spike over its size, and the largest on which that was checked: on
+# generated grains with cavities and with empty ends.
+_OF_SPIKE, _KNOWN_SPIKE = 0.7, 0.1
 
 
 class Estimate(NamedTuple):
@@ -86,15 +88,15 @@ class Law(NamedTuple):
         """Its variance counts the weights, what the throats share, and each one's scatter."""
         terms, novelty = terms_of(reading), self.novelty(reading)
         variance = terms @ self.covariance @ terms + self.own_variance(reading)
-        std = self.widening(reading) * np.sqrt(variance)
-        # Beyond the training's reach the learnt correction fades, and the bound stands alone.
-        correction = (reading.spike + terms @ self.mean) / max(novelty, 1.0) ** 2
-        return Estimate(float(np.log(reading.bound) + correction), float(std), novelty)
+        std = np.hypot(self.widening(reading) * np.sqrt(variance), _OF_SPIKE * reading.spike)
+        # Beyond the training's reach the learnt correction fades.
+        correction = terms @ self.mean / max(novelty, 1.0) ** 2
+        novelty = max(novelty, reading.spike / _KNOWN_SPIKE)
+        return Estimate(float(np.log(reading.flow_rate) + correction), float(std), novelty)
 
     def own_variance(self, reading: Reading) -> float:
         """The part that no knowledge of the weights would remove."""
-        learnt = self.shared @ terms_of(reading) ** 2 + self.scatter * reading.scatter**2
-        return float(learnt + (_OF_SPIKE * reading.spike) ** 2)
+        return float(self.shared @ terms_of(reading) ** 2 + self.scatter * reading.scatter**2)
 
     def updated(self, readings: Sequence[Reading], truths: Sequence[float]) -> "Law":
         """The posterior for one rock, after Stokes solves of its windows (log flow rates).
@@ -105,6 +107,7 @@ class Law(NamedTuple):
         terms = np.array([terms_of(reading) for reading in readings])
         errors = np.array(truths) - np.log([r.flow_rate for r in readings]) - terms @ self.mean
         own = np.array([self.own_variance(reading) for reading in readings]) * self.scale**2
+        own += np.square([_OF_SPIKE * reading.spike for reading in readings])
         prior = (self.covariance + np.diag(self.shared)) * self.scale**2
         # An unfamiliar rock may be further off than the training's, and its windows may differ
         # by more. Both factors take their most probable values, under log-normal priors.

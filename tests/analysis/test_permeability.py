@@ -156,6 +156,13 @@ def test_an_unfamiliar_medium_is_warned_of_and_still_held():
     assert network["low"] < stokes["permeability"] < network["high"]
 
 
+def test_empty_ends_do_not_lower_k():
+    solid = cg.RandomGrains(300, 2, 0.45, 6, spread=0.02).sample().solid
+    solid[:, :90] = solid[:, -90:] = False
+    network, stokes = both(solid, direction="x")
+    assert network["low"] < stokes["permeability"] < network["high"] < 1.1 * stokes["permeability"]
+
+
 def test_the_errors_of_like_throats_do_not_average_out():
     def half_width(shaken):
         centres = np.indices((12, 12)).reshape(2, -1).T + np.random.default_rng(0).normal(
@@ -252,8 +259,9 @@ def test_a_model_of_ones_own_goes_through_the_whole_program(tmp_path):
     result = cg.permeability(samples[-1], model=surrogate)
     assert result["permeability"].values == pytest.approx(samples[-1].permeability, rel=0.04)
     # The closed form is the program's own prediction: the drop at unit flow is 1 / k.
-    drop = -surrogate.predict(samples[-1])["mean"].values[0, -1, -1]
-    assert 96**2 / drop == pytest.approx(result["permeability"].values[0], rel=2e-3)
+    drop = -surrogate.predict(samples[0])["mean"].values[0, -1, -1]
+    closed = cg.permeability(samples[0], model=surrogate)["permeability"].values[0]
+    assert 96**2 / drop == pytest.approx(closed, rel=2e-3)
     with pytest.raises(cg.InputError, match="use --model network"):
         cg.fit(samples, "darcy")
 

@@ -22,15 +22,7 @@ class Reading(NamedTuple):
     features: np.ndarray  #: `BOUND_FEATURES`
     concentration: float  #: 1 over the number of different throats that matter
     signature: np.ndarray  #: `SIGNATURE`
-
-    @property
-    def spike(self) -> float:
-        """The excess that a few voxels hold, beyond the usual tail: half the bend before it.
-
-        It arises where a narrow throat opens into a far larger cavity. Stokes flow sheds it.
-        """
-        sharper, sharpest = self.features[len(BENDS) - 2 : len(BENDS)]
-        return max(float(sharpest - sharper / 2), 0.0)
+    spike: float  #: see `Bounds`
 
     @property
     def flow_rate(self) -> float:
@@ -66,10 +58,10 @@ def survey(solid: np.ndarray, directions: Sequence[int], *, sealed: bool) -> Sur
     bounds = voxel_bounds(basins, network.shape, guess) if flows else None
     for direction, (circuit, shares) in flows.items():
         assert bounds is not None
-        bound, features = (values[network.axis(direction)] for values in bounds)
+        bound, features, spike = (values[network.axis(direction)] for values in bounds)
         halves = shares[:, None] * network.split[circuit.throats]
         means = np.einsum("th,thq->q", halves, network.quantities[circuit.throats])
         signature = np.append(features[: len(BENDS)], means)
         few = concentration(network, circuit, shares)
-        readings[direction] = Reading(circuit, float(bound), features, few, signature)
+        readings[direction] = Reading(circuit, float(bound), features, few, signature, float(spike))
     return Survey(network, basins, readings)

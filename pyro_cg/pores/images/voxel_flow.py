@@ -37,7 +37,10 @@ class Bounds(NamedTuple):
     """By the volume's axis."""
 
     flow_rate: np.ndarray  #: (3,), under a unit drop; zero with no path
-    features: np.ndarray  #: (3, features)
+    features: np.ndarray  #: (3, features), without the spike
+    #: (3,): the part of the sharpest bend beyond the usual tail, which is half the bend before it.
+    #: It arises where a narrow throat opens into a far larger cavity, and Stokes flow sheds it.
+    spike: np.ndarray
 
 
 def voxel_bounds(basins: Basins, shape: tuple[int, ...], pressures: np.ndarray) -> Bounds:
@@ -110,10 +113,11 @@ def _bounds(totals: np.ndarray, at_ends: np.ndarray) -> Bounds:
     across, along, coarseness, *capped = totals[1:] / np.maximum(power, 1e-300)
     excess = np.log1p(across + along)
     bends = np.diff([0 * excess, *np.log1p(capped), excess], axis=0)
+    spike = np.maximum(bends[-1] - bends[-2] / 2, 0)
+    bends[-1] -= spike
     plain = np.array([*bends, along / (1 + across + along)])
-    return Bounds(
-        power * np.exp(-excess), np.vstack([plain, plain * plain[0], plain * coarseness]).T
-    )
+    features = np.vstack([plain, plain * plain[0], plain * coarseness]).T
+    return Bounds(power * np.exp(-excess), features, spike)
 
 
 @kernel(nogil=True)
