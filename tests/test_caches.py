@@ -37,6 +37,7 @@ def run(tmp_path):
 
 
 @pytest.mark.parametrize("ending", ["nbi", "nbc"])
+@pytest.mark.slow
 def test_an_emptied_cache_mends_itself(run, tmp_path, ending):
     assert run()
     (path,) = tmp_path.glob(f"__pycache__/*.{ending}")

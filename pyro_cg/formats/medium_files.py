@@ -12,7 +12,7 @@ from pyro_cg.atomic import PathLike
 from pyro_cg.errors import InputError, InputWarning
 from pyro_cg.formats.files import as_numbers, decoding, naming
 from pyro_cg.formats.images.raster import Raster, in_memory
-from pyro_cg.formats.images.stored import StoredScan
+from pyro_cg.formats.images.stored import ShapeCheck, StoredScan
 from pyro_cg.formats.kinds import Content, open_content
 from pyro_cg.formats.lists.boxes import pack_in_square, packing_in_box
 from pyro_cg.formats.lists.particles import Particles
@@ -54,7 +54,9 @@ def read_medium(
         return medium if isinstance(medium, Packing) else scans.in_memory(medium)
 
 
-def for_permeameter(content: Content, options: FileOptions, name: str) -> Packing | Voxels:
+def for_permeameter(
+    content: Content, options: FileOptions, name: str, check: ShapeCheck | None = None
+) -> Packing | Voxels:
     """A file's content in its own box. An image is still on disk."""
     if isinstance(content, dict) and "balls" in content:
         with decoding("a sample file"):
@@ -70,7 +72,7 @@ def for_permeameter(content: Content, options: FileOptions, name: str) -> Packin
             return _stored_scan(content)
         content = in_memory(content["solid"], "the array 'solid'", y_up=True)
         options = replace(options, solid=1)
-    stored = StoredScan(content, options, name)
+    stored = StoredScan(content, options, name, check)
     _log.info("%s: %s", name, stored.account)
     return stored
 

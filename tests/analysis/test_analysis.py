@@ -82,6 +82,7 @@ def test_the_export_thins_itself_to_its_budget(small, monkeypatch):
     assert 0.3e6 < sum(data[group].nbytes for group in groups) < 1.05e6
 
 
+@pytest.mark.slow
 def test_guides_are_compared_in_one_table(tiny):
     model = cg.build_model(
         tiny[:4], cells=2, features=["constant", "interface", "pore_fraction"], prior="proper"
@@ -107,6 +108,7 @@ def test_propagation_matches_prediction_one_medium_at_a_time(fitted):
     assert (result["lower"] <= result["upper"]).all()
 
 
+@pytest.mark.slow
 def test_propagation_is_the_same_on_any_executor(fitted):
     def run(**where):
         return cg.propagate(
@@ -118,6 +120,7 @@ def test_propagation_is_the_same_on_any_executor(fitted):
     xr.testing.assert_allclose(run(jobs=2), run(jobs=1))
 
 
+@pytest.mark.slow
 def test_the_report_is_offline_and_keeps_text_as_text(fitted, small, tmp_path):
     name = "<i>$\\x & y$"
     far = cg.preset("small", log_count=3).sample()

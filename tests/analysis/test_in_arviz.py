@@ -13,7 +13,10 @@ from pyro_cg.analysis.arviz_versions import container
 from tests.analysis.export_fits import exports
 
 MODERN = not az.__version__.startswith("0.")
-pytestmark = pytest.mark.filterwarnings("ignore:.*(shape parameter|Pareto):UserWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:.*(shape parameter|Pareto):UserWarning"),
+]
 
 
 @pytest.fixture(scope="module")

@@ -86,6 +86,7 @@ def test_media_with_no_permeability():
 
 
 @pytest.mark.parametrize(("dimensions", "size", "porosity"), [(2, 200, 0.65), (3, 48, 0.3)])
+@pytest.mark.slow
 def test_the_intervals_hold_on_new_media(dimensions, size, porosity):
     errors, held = [], []
     for seed in range(10):
@@ -96,6 +97,7 @@ def test_the_intervals_hold_on_new_media(dimensions, size, porosity):
     assert np.sqrt(np.mean(np.square(errors))) < 0.03 and np.mean(held) >= 0.75
 
 
+@pytest.mark.slow
 def test_disks_agree_with_their_mesh():
     network, stokes = both(cg.preset("small").sample(4))
     assert network["permeability"].values == pytest.approx(stokes["permeability"].values, rel=0.04)
@@ -200,6 +202,7 @@ def test_calibration_helps_far_from_training_and_is_saved(tmp_path):
     assert cg.load(path).law is not None
 
 
+@pytest.mark.slow
 def test_calibration_does_no_harm_on_berea(external):
     options = {"solid": 255, "crop": "0:192,0:192,0:192", "direction": "x", "jobs": 1}
     path = external("public/berea.zip")
@@ -243,6 +246,7 @@ def test_options_that_do_not_suit_are_refused(options, cause):
         cg.permeability(channels(5), **options)
 
 
+@pytest.mark.slow
 def test_a_model_of_ones_own_goes_through_the_whole_program(tmp_path):
     grains = cg.RandomGrains(size=96, dimensions=2, porosity=0.4, length=9)
     first = cg.simulate(grains, tmp_path / "data", num_samples=4, setup="permeameter", jobs=1)

@@ -45,6 +45,7 @@ def test_k_of_berea_depends_on_the_block_by_under_half_a_per_cent(external):
     assert k(path, block=100, **options) == pytest.approx(k(path, block=200, **options), rel=0.005)
 
 
+@pytest.mark.slow
 def test_every_stored_form_gives_the_same(solid, tmp_path):
     values, expected = solid.astype(np.uint8) * 200, k(solid)
     values.tofile(tmp_path / "a.raw")

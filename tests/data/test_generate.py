@@ -27,6 +27,7 @@ def pressures(folder):
     return np.array([sample.pressure for sample in cg.read_samples(folder)])
 
 
+@pytest.mark.slow
 def test_samples_do_not_depend_on_the_executor(tmp_path):
     from distributed import LocalCluster
 
@@ -107,6 +108,7 @@ def test_a_full_disk_leaves_no_partial_sample(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_a_stopped_run_leaves_no_workers_and_resumes(tmp_path, small, stop):
     arguments = f"simulate --preset small -n 10 --grid 33 --jobs 2 -o {tmp_path}".split()
     with subprocess.Popen(

@@ -69,6 +69,7 @@ def test_an_oversized_picture_is_refused(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*isolated pores")
 @pytest.mark.parametrize("name", ["sandpack", "spherepack"])
+@pytest.mark.slow
 def test_real_scans_solve(external, name):
     image = cg.read_medium(external(f"public/segmented_{name}.tif"), solid=1)
     pressure = cg.solve_stokes(image).pressure

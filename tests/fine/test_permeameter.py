@@ -127,6 +127,7 @@ def test_refining_keeps_the_smooth_solid_where_subdividing_loses_it():
     assert k(image, resolution=4) == pytest.approx(exact, rel=0.04) and k(subdivided) < 0.94 * exact
 
 
+@pytest.mark.slow
 def test_berea_against_openfoam(external):
     solid = cg.read_medium(external("public/berea.zip"), solid=255, setup="permeameter").solid
     table = np.genfromtxt(

@@ -107,6 +107,7 @@ def test_against_an_independent_code(external, fluid_error, resolution, bound):
         assert fluid_error(sample.medium, pressure, sample.pressure) < bound
 
 
+@pytest.mark.slow
 def test_a_dense_pack_is_resolved(fluid_error):
     pack = cg.preset("small", log_count_std=0, log_radius=-3.3).sample(1)
     assert pack.porosity < 0.52
@@ -193,6 +194,7 @@ def test_missing_libraries_come_with_their_install_lines(monkeypatch, tmp_path):
         solve(CYLINDER, solver="dolfinx")
 
 
+@pytest.mark.slow
 def test_a_rasterised_pack_converges_to_the_pack(fluid_error):
     pack = cg.DiskPack([(0.3, 0.3, 0.13), (0.7, 0.35, 0.1), (0.5, 0.72, 0.16)])
     truth = solve(pack).pressure

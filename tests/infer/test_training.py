@@ -52,6 +52,7 @@ def test_no_conjugate_update_lowers_the_elbo(tiny, name, settings, structured):
 
 
 @pytest.mark.parametrize(("name", "guide"), [("paper", "mean_field"), ("darcy", "structured")])
+@pytest.mark.slow
 def test_adam_and_gauss_newton_reach_the_same_optimum(tiny, name, guide):
     model = cg.build_model(
         tiny, name, cells=2, elements=4, features=FEW, guide=guide, prior="proper", power=1.0

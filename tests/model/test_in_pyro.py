@@ -97,6 +97,7 @@ def test_minibatches_estimate_the_same_elbo(model, guide):
 @pytest.mark.parametrize(
     "name", ["AutoDelta", "AutoNormal", "AutoLowRankMultivariateNormal", "minibatch"]
 )
+@pytest.mark.slow
 def test_autoguides_find_the_posterior_from_a_wrong_start(model, guide, name):
     start = cg.starting_values(model)
     start["log_permeability"] += 0.5
@@ -165,6 +166,7 @@ def test_the_rendered_graph_has_the_papers_edges(model):
         assert edge in source
 
 
+@pytest.mark.slow
 def test_nuts_agrees_with_the_structured_guide(model, guide, small):
     start = autoguide.init_to_value(values=cg.starting_values(model))
     mcmc = MCMC(NUTS(model, init_strategy=start, max_tree_depth=4), 150, 150, disable_progbar=True)

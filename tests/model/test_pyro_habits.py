@@ -52,6 +52,7 @@ def test_importance_sampling_tightens_the_bound(model):
         "AutoIAFNormal",
     ],
 )
+@pytest.mark.slow
 def test_autoguides_train(model, kind):
     options = {"init_loc_fn": autoguide.init_to_value(values=cg.starting_values(model))}
     if kind in ("AutoStructured", "AutoGaussian", "AutoIAFNormal"):  # these ignore a site's dtype
@@ -88,6 +89,7 @@ def test_a_laplace_approximation_has_the_right_curvature(model):
 
 @pytest.mark.parametrize("export", [cg.to_arviz, cg.inference_data])
 @pytest.mark.parametrize("parallel", [False, True])
+@pytest.mark.slow
 def test_an_export_of_predictive_draws_anew(model, export, parallel):
     guide = cg.Guide(model).fit()
     sites = list(guide()) + ["pressure"]

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.usefixtures("own_store")
 
 @pytest.mark.parametrize("as_tensor", [False, True])
 @pytest.mark.parametrize("name", ["paper", "darcy", "network"])
+@pytest.mark.slow
 def test_its_draws_agree_with_predict(fitted, small, name, as_tensor):
     media, flow = [sample.medium for sample in small[12:14]], (0.7, -0.2, 0.8)
     program = fitted(name).program(media, torch.tensor(flow) if as_tensor else flow)
@@ -59,7 +60,8 @@ def test_it_is_differentiable_in_its_flow_and_its_sites(fitted, small, name):
     )
 
 
-@pytest.mark.parametrize("method", ["svi", pytest.param("nuts", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["svi", "nuts"])
+@pytest.mark.slow
 def test_sensors_reveal_an_unknown_flow(fitted, small, method):
     surrogate, sample, truth = fitted("darcy"), small[13], np.array([0.8, -0.5, 0.0])
     column, row = np.rint(32 * np.array(POINTS)).astype(int).T
@@ -74,7 +76,9 @@ def test_sensors_reveal_an_unknown_flow(fitted, small, method):
         chain.run()
         found = chain.get_samples()["flow"].mean(0)
     else:
-        guide = autoguide.AutoNormal(model, init_loc_fn=autoguide.init_to_feasible)
+        usual = {"flow": torch.tensor([1.0, 1.0, 0.0], dtype=torch.float64)}
+        start = autoguide.init_to_value(values=usual, fallback=autoguide.init_to_mean)
+        guide = autoguide.AutoNormal(model, init_loc_fn=start)
         svi = SVI(
             model,
             guide,

@@ -133,6 +133,7 @@ def test_files_of_format_1_still_open(root, name):
         assert prediction[key].values == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_darcy_learns_images(tmp_path):
     blobs = cg.RandomBlobs(size=48, length=0.025)
     cg.simulate(blobs, tmp_path, num_samples=32, settings=cg.StokesSettings(grid=25), jobs=1)
@@ -142,6 +143,7 @@ def test_darcy_learns_images(tmp_path):
     assert cg.evaluate(cg.fit(samples[:8], "network"), samples[20:])["relative_error"] < 0.1
 
 
+@pytest.mark.slow
 def test_the_network_learns_the_mean_of_the_origins_shift():
     samples = cg.read_samples(cg.bundled_data(), first=24)
     surrogate = cg.fit(samples[:8], "network")

@@ -17,6 +17,13 @@ from pyro_cg.media import Packing
 from pyro_cg.media.scans import Voxels, in_memory, sampled_porosity
 from pyro_cg.media.setups import DIRECTIONS
 
+_TIGHT = 0.02  # a porosity
+
+
+def may_fit(shape: tuple[int, ...]) -> None:
+    """Refuse from a file's header a solve that even the tightest rock of that shape would fail."""
+    check_fits(np.prod(shape, dtype=float), _TIGHT, what="the Stokes solve of even a tight rock")
+
 
 def by_stokes(medium: Packing | Voxels, request: Request) -> Answer:
     """On the mesh for disks, and else on the voxels, with `jobs` threads."""

@@ -13,7 +13,7 @@ import xarray as xr
 
 from pyro_cg.analysis.permeability import outputs
 from pyro_cg.analysis.permeability.by_network import by_network
-from pyro_cg.analysis.permeability.by_stokes import by_stokes
+from pyro_cg.analysis.permeability.by_stokes import by_stokes, may_fit
 from pyro_cg.analysis.permeability.request import Answer, Request
 from pyro_cg.analysis.permeability.results import labelled
 from pyro_cg.atomic import PathLike
@@ -21,6 +21,7 @@ from pyro_cg.data.sample import Sample
 from pyro_cg.errors import InputError, ResolutionWarning
 from pyro_cg.formats.files import naming
 from pyro_cg.formats.images.raster import in_memory
+from pyro_cg.formats.images.stored import ShapeCheck
 from pyro_cg.formats.kinds import of_arrays, open_content
 from pyro_cg.formats.medium_files import for_permeameter
 from pyro_cg.formats.options import FileOptions
@@ -85,7 +86,7 @@ def permeability(
     suffixes = {outputs.check_output(path, calibrating=calibrate is not None) for path in paths}
     name = str(medium) if isinstance(medium, str | OsPath) else "the medium"
     with naming(name), single_threaded():
-        opened = _opened(medium, options, name)
+        opened = _opened(medium, options, name, may_fit if method == "stokes" else None)
         dimensions = opened.dimensions if isinstance(opened, Packing) else len(opened.shape)
         request = Request(
             name=name,
@@ -114,9 +115,11 @@ def permeability(
     return result
 
 
-def _opened(medium: Any, options: FileOptions, name: str) -> Packing | Voxels:
+def _opened(
+    medium: Any, options: FileOptions, name: str, check: ShapeCheck | None
+) -> Packing | Voxels:
     if isinstance(medium, str | OsPath):
-        return for_permeameter(open_content(Path(medium), options), options, name)
+        return for_permeameter(open_content(Path(medium), options), options, name, check)
     medium = medium.medium if isinstance(medium, Sample) else medium
     if isinstance(medium, Medium):
         return _with_options(in_permeameter(medium), options, name)

@@ -18,11 +18,13 @@ _BYTES_PER_PORE, _BYTES_PER_VOXEL, _BYTES_OF_FIELDS = 330, 4, 36
 _SAMPLED = 200_000  # cells, for the throats' width
 
 
-def check_fits(num_voxels: float, porosity: float, *, fields: bool = False) -> None:
+def check_fits(
+    num_voxels: float, porosity: float, *, fields: bool = False, what: str = "the Stokes solve"
+) -> None:
     """Refuse a solve that the memory at hand cannot hold."""
     each = _BYTES_PER_VOXEL + _BYTES_PER_PORE * porosity + _BYTES_OF_FIELDS * fields
     remedy = "use --method network, or take a part with --crop, or lower --resolution"
-    check_memory("the Stokes solve", num_voxels * each, remedy)
+    check_memory(what, num_voxels * each, remedy)
 
 
 def voxel_error(throat_width: float, dimensions: int) -> float:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -17,12 +17,16 @@ from pyro_cg.memory import check_memory
 
 _CHUNK = 2**24  # voxels read at once
 _CUBIC = 0.005  # sides that differ by less count as equal
+#: May refuse an image by its shape, before any of its voxels is read.
+ShapeCheck = Callable[[tuple[int, ...]], None]
 
 
 class StoredScan:
     """`Voxels` of a raster. `account` says in one line how it is read."""
 
-    def __init__(self, raster: Raster, options: FileOptions, name: str) -> None:
+    def __init__(
+        self, raster: Raster, options: FileOptions, name: str, check: ShapeCheck | None = None
+    ) -> None:
         self._raster, self._name, self.y_up = raster, name, raster.y_up
         self._part = _part(raster.shape, options)
         sides = [part.stop - part.start for part in self._part]
@@ -35,6 +39,8 @@ class StoredScan:
         )
         self.shape = tuple(round(n * factor) for n, factor in zip(stored, stretch, strict=True))
         check_scan_shape(self.shape)
+        if check is not None:
+            check(self.shape)
         #: The stored row behind each row, along each axis.
         self._rows = [np.array([part.start]) for part in self._part]
         for axis, count, before in zip(self._axes, self.shape, stored, strict=True):
