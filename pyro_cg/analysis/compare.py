@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,7 @@ def compare_guides(
                 "give a function that makes the guide from the model, not the guide itself"
             )
     samples, rows = read_samples(held_out, flow=flow), {}
+    model = replace(model, simulations=())  # calibration would hide what sets the guides apart
     for name, choice in progress_bar(guides.items(), desc="guides", shown=progress):
         with pyro.get_param_store().scope(), seeded(seed):
             start = time.perf_counter()
