@@ -1,4 +1,4 @@
-"""The coarse solver, fitting and prediction, each against what it replaces."""
+"""The coarse solver against what it replaces, and how fits and predictions grow."""
 
 from timing import peak_gigabytes, ratio, seconds  # isort: skip
 
@@ -69,33 +69,20 @@ for name in ("paper", "darcy"):
 print(f"peak memory after fits of 128 samples: {peak_gigabytes():.2f} GB")
 
 darcy_against_dense()
-packs = [cg.preset("case2").sample(2, k) for k in range(4)]
-paths_against_scikit_image(packs[0].rasterise()[:64, :64].copy())
-cg.solve_stokes(cg.preset("small").sample())
-stokes = np.mean([seconds(lambda p=pack: cg.solve_stokes(p)) for pack in packs])
-print(f"the Stokes solve: {np.mean([len(pack) for pack in packs]):.0f} disks, on average")
-for name, count in (("paper", 32), ("darcy", 32), ("network", 8)):
-    fits = []
-    ratio(
-        f"Stokes solve / fit of {name} to {count} samples",
-        stokes,
-        seconds(lambda n=name, c=count, f=fits: f.append(cg.fit(train[:c], n))),
-    )
+pack = cg.preset("case2").sample(2)
+paths_against_scikit_image(pack.rasterise()[:64, :64].copy())
+network = cg.fit(train[:8], "network")
 
-    def predict(disks: np.ndarray, surrogate: cg.Surrogate = fits[0]) -> float:
-        return seconds(lambda: surrogate.predict(cg.DiskPack(disks)), 5)
 
-    ratio(
-        f"Stokes solve / prediction by {name}",
-        stokes,
-        np.mean([predict(pack.disks) for pack in packs]),
-    )
+def predict(disks: np.ndarray) -> float:
+    return seconds(lambda: network.predict(cg.DiskPack(disks)), 5)
+
 
 large = cg.preset(
     "case2", log_count=np.log(25_000), log_count_std=0, log_radius=-6.38, margin=0.001
 ).sample()
 ratio(
-    f"network prediction: {len(large)} disks / {len(packs[0])}",
+    f"network prediction: {len(large)} disks / {len(pack)}",
     predict(large.disks),
-    predict(packs[0].disks),
+    predict(pack.disks),
 )
