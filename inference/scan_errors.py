@@ -1,6 +1,6 @@
 """Three errors on generated media, from which the package takes its constants.
 
-    python inference/scan_errors.py      # about 4 core-minutes
+    python inference/scan_errors.py      # about 2 core-minutes
 
 - The voxel solver's k against the smooth solid's, by the throats' width.
 - The network's k on 8 % porosity, against Stokes.

@@ -1,4 +1,4 @@
-"""Bayesian surrogates of Stokes flow in random porous media, from a few dozen simulations.
+"""The permeability of scans, and Bayesian surrogates of Stokes flow in porous media.
 
 Names load on first use, so that simulation workers and `--help` need no torch.
 """
