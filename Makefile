@@ -12,8 +12,9 @@ demo: .venv/installed
 check: lint
 	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadfile -q -m "not slow"
 
+# In their own order, the few long tests are not all left for the end.
 test: lint system-libraries
-	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadfile
+	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/installed
 	$(BIN)/ruff check .
