@@ -48,13 +48,3 @@ def corrections(network: ImageNetwork, names: Sequence[str], weights: np.ndarray
         products = (terms.reshape(-1, len(form)) @ form).reshape(terms.shape)
         result[part] = np.einsum("thi,thi,th->t", products, terms, network.split[part])
     return result
-
-
-def mean_features(network: ImageNetwork, names: Sequence[str], shares: np.ndarray) -> np.ndarray:
-    """`shares` @ `design`, without that matrix."""
-    moments = np.zeros((len(_TERMS),) * 2)
-    for part, terms in _halves(network):
-        weights = (shares[part, None] * network.split[part]).astype(np.float32).reshape(-1, 1)
-        rows = terms.reshape(-1, len(moments))
-        moments += rows.T @ (weights * rows)
-    return moments[_indices(names)]
