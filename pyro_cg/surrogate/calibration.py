@@ -9,7 +9,8 @@ from pyro_cg.media.flows import mean_speed
 
 #: Into the origin's corner, past it, and shear. By symmetry their errors are nearly independent.
 MODES = np.array([(1.0, 1.0, 0.0), (1.0, -1.0, 0.0), (0.0, 0.0, 1.0)])
-_GROWTH, _WIDEST = 1.3, 8.0  # of the error with the distance from training, on generated packs
+_GROWTH = 1.3  # of the error with the distance from training, on generated packs
+_WIDEST = 8.0  # about twice what those packs need
 
 
 class Scales(NamedTuple):
@@ -64,3 +65,11 @@ def mode_shares(flow: np.ndarray) -> np.ndarray:
 def widening(distance: float | np.floating) -> float:
     """The factor at a distance from the training's signatures, in units of their own reach."""
     return min(max(float(distance), 1.0) ** _GROWTH, _WIDEST)
+
+
+def whitened(signatures: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of signatures (n, k), and a matrix that gives their departures unit covariance."""
+    centre = signatures.mean(axis=0)
+    centred = signatures - centre
+    covariance = centred.T @ centred / len(centred) + ridge**2 * np.eye(centred.shape[1])
+    return centre, np.linalg.inv(np.linalg.cholesky(covariance)).T

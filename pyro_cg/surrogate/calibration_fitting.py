@@ -15,16 +15,14 @@ from pyro_cg.infer.conjugate import Encoder
 from pyro_cg.infer.left_out import left_out_weights
 from pyro_cg.infer.state import State
 from pyro_cg.model.layout import Layout
-from pyro_cg.surrogate.calibration import MODES, Calibration, mode_shares, widening
+from pyro_cg.surrogate.calibration import MODES, Calibration, mode_shares, whitened, widening
 from pyro_cg.surrogate.posterior import Posterior
 from pyro_cg.surrogate.predictive import Predictive, Spread
 
 _MOST_SAMPLES, _POINTS = 32, 1000
 _FACTORS = np.geomspace(1 / 8, 8, 161)
-_RIDGE, _USUAL_REACH = (
-    0.01,
-    4.0,
-)  # signatures are alike within the first; a distance, after whitening
+_RIDGE = 0.01  # signatures that differ by less than this are alike
+_USUAL_REACH = 4.0  # a distance, after whitening
 _HALF_TRUSTED = 6  # simulations, whose mean error is as much chance as drift
 _STRIDE, _OF_FEW = 8, 0.4
 
@@ -126,18 +124,12 @@ def _likeliest(log_likelihood: np.ndarray, spread: float) -> float:
 
 def _familiar(signatures: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, ...]:
     """The centre, the whitening, and each case's distance from the other simulations."""
-
-    def whitened(known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        centred = known - known.mean(axis=0)
-        covariance = centred.T @ centred / len(known) + _RIDGE**2 * np.eye(known.shape[1])
-        return known.mean(axis=0), np.linalg.inv(np.linalg.cholesky(covariance)).T
-
     distances = np.empty(len(owners))
     for owner in set(owners):
-        centre, whitening = whitened(signatures[owners != owner])
+        centre, whitening = whitened(signatures[owners != owner], _RIDGE)
         distances[owners == owner] = np.linalg.norm(
             (signatures[owners == owner] - centre) @ whitening, axis=1
         )
     reach = max(np.quantile(distances, 0.75), _USUAL_REACH)
-    centre, whitening = whitened(signatures)
+    centre, whitening = whitened(signatures, _RIDGE)
     return centre, whitening / reach, distances / reach

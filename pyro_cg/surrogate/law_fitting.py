@@ -12,6 +12,7 @@ from pyro_cg.model.generative import Model
 from pyro_cg.pores.images.flow import INLET
 from pyro_cg.pores.images.survey import Reading
 from pyro_cg.pores.images.voxel_flow import BENDS
+from pyro_cg.surrogate.calibration import whitened
 from pyro_cg.surrogate.law import Law, terms_of
 from pyro_cg.surrogate.posterior import Posterior
 
@@ -80,11 +81,9 @@ def with_shared_error(law: Law, readings: Sequence[Reading], truths: Sequence[fl
 
 
 def _whitening(signatures: np.ndarray) -> np.ndarray:
-    centred = signatures - signatures.mean(axis=0)
-    covariance = centred.T @ centred / len(centred) + _RIDGE**2 * np.eye(centred.shape[1])
-    whitening = np.linalg.inv(np.linalg.cholesky(covariance)).T
-    reach = np.quantile(np.linalg.norm(centred @ whitening, axis=1), _REACH)
-    return whitening / max(reach, np.sqrt(centred.shape[1]))
+    centre, whitening = whitened(signatures, _RIDGE)
+    reach = np.quantile(np.linalg.norm((signatures - centre) @ whitening, axis=1), _REACH)
+    return whitening / max(reach, np.sqrt(len(centre)))
 
 
 def _left_out_scale(law: Law, readings: list[Reading], truths: np.ndarray) -> float:
