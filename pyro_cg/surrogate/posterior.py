@@ -60,6 +60,12 @@ class Posterior(NamedTuple):
         precisions = (_match(values[site]) for site in _PRECISIONS)
         return cls(mean, covariance, np.ones(mean.shape[1], bool), *precisions)
 
+    def residual_variances(self, layout: Layout) -> np.ndarray:
+        """(latents,): the expected variance of each latent about its encoded mean."""
+        return layout.by_latent(
+            self.latent_precision.variance_scale, self.noise_precision.variance_scale
+        )
+
     def draw_weights(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
         """Draws (count, ...) of the kept weights, with each variance at its expected value.
 

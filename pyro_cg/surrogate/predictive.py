@@ -52,9 +52,7 @@ class Predictive:
         )
         spread = design[:, None] @ posterior.weight_covariance[:, kept][:, :, kept][sets]
         self.latent_covariance = (spread[:, 0] @ design.T) * (sets[:, None] == sets)
-        self._residual_variances = layout.by_latent(
-            posterior.latent_precision.variance_scale, posterior.noise_precision.variance_scale
-        )
+        self._residual_variances = posterior.residual_variances(layout)
         self.latent_covariance += np.diag(self._residual_variances)
         self._is_shift = np.array(layout.latent_names) == SHIFT
 
@@ -68,7 +66,7 @@ class Predictive:
             mean, variance = field_moments(
                 self._matrix, *self._nodal_moments(self.latent_covariance)
             )
-            variance += self._posterior.noise_precision.variance_scale * self._noise_scale**2
+            variance += self.noise_variance
         else:
             (mean, smooth, _, shift, noise), scales = self._whole_spread, self.scales
             variance = scales.field**2 * (smooth + noise) + scales.shift**2 * shift

@@ -34,9 +34,7 @@ class Program:
         kept = posterior.kept
         self._weights = torch.from_numpy(posterior.weight_mean[:, kept])
         self._root = torch.from_numpy(matrix_root(posterior.weight_covariance[:, kept][:, :, kept]))
-        variances = layout.by_latent(
-            posterior.latent_precision.variance_scale, posterior.noise_precision.variance_scale
-        )
+        variances = posterior.residual_variances(layout)
         # The shift has a site of its own, since its size follows the flow.
         self._scatter = torch.from_numpy(
             np.sqrt(variances) * (np.array(layout.latent_names) != SHIFT)
