@@ -42,7 +42,8 @@ def _surrogates(figure: Path, progress: bool) -> pd.DataFrame:
         surrogate = fit(training[:count], name, progress=progress)
         rows[name] = {"simulations": count, "fit_seconds": time.perf_counter() - start}
         predicted = predict_held_out(surrogate, held_out)
-        rows[name] |= {key: scores(predicted)[key] for key in ("r2", "mll", "coverage_90")}
+        scored = scores(predicted)
+        rows[name] |= {key: scored[key] for key in ("r2", "mll", "coverage_90")}
         surrogate.save(figure.with_name(f"{name}.model"))
         title = f"{name}, from {count} simulations"
         cases.append((title, held_out[0].medium, predicted.isel(sample=0)))

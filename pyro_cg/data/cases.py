@@ -80,8 +80,15 @@ def _by_direction(samples: list[Sample], flow: FlowLike) -> list[Sample]:
             if only is None or (own == only).all():
                 name = sample.name.removesuffix(".npz")
                 name += f"-{DIRECTIONS[own.argmax()]}" * (len(sample.flows) > 1)
-                bare = replace(sample, velocity=None, pressure_field=None)
-                cases.append(replace(bare, flows=own, pressure=pressure, name=name))
+                case = replace(
+                    sample,
+                    flows=own,
+                    pressure=pressure,
+                    name=name,
+                    velocity=None,
+                    pressure_field=None,
+                )
+                cases.append(case)
     if not cases:
         raise InputError("no path leads through any sample along that flow; simulate other media")
     return cases

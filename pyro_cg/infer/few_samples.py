@@ -34,23 +34,22 @@ class Regressions(NamedTuple):
     def moments(self, precision: np.ndarray, *, structured: bool) -> tuple[np.ndarray, np.ndarray]:
         """The weights' means and variances (set, feature), under their prior precisions."""
         mean, gain = self._solve(precision)
-        if structured:
-            return mean, np.maximum(
-                1 / precision - np.square(gain).sum(axis=1), self._least(precision)
-            )
-        return mean, self._least(precision)
+        return mean, self._variances(precision, gain, structured)
 
     def solved(self, state: State, *, structured: bool) -> State:
         """The state with the weights' factor at its optimum."""
         precision = state.weight_precision.mean
         mean, gain = self._solve(precision)
         covariance = -structured * gain.swapaxes(1, 2) @ gain
-        diagonals(covariance)[:] = self.moments(precision, structured=structured)[1]
+        diagonals(covariance)[:] = self._variances(precision, gain, structured)
         return state._replace(weight_mean=mean, weight_covariance=covariance)
 
-    def _least(self, precision: np.ndarray) -> np.ndarray:
-        """Each weight's variance were all others known, which is the mean field's."""
-        return 1 / (precision + np.square(self.rows).sum(axis=1))
+    def _variances(self, precision: np.ndarray, gain: np.ndarray, structured: bool) -> np.ndarray:
+        """None is below a weight's variance were all others known, which is the mean field's."""
+        least = 1 / (precision + np.square(self.rows).sum(axis=1))
+        if not structured:
+            return least
+        return np.maximum(1 / precision - np.square(gain).sum(axis=1), least)
 
     def _solve(self, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean, and G such that the covariance is 1 / precision - GᵀG."""
