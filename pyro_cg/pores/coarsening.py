@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_cg.compiled import kernel
-from pyro_cg.pores.quads import load, splat, store, where_positive
 from pyro_cg.pores.team import Team
+from pyro_cg.simd import load, splat, store, where_positive
 
 
 class Graph(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyro_cg.compiled import kernel
 from pyro_cg.pores.multigrid import Multigrid
-from pyro_cg.pores.quads import load, load_double, quad, store
+from pyro_cg.simd import load, load_double, quad, store
 
 _MOST_STEPS = 200
 

@@ -13,8 +13,8 @@ from scipy import sparse
 from pyro_cg.compiled import kernel
 from pyro_cg.pores.coarsening import Graph, coarsen
 from pyro_cg.pores.lattice import Lattice
-from pyro_cg.pores.quads import load, splat, store, where_positive
 from pyro_cg.pores.team import Team, slabs_of
+from pyro_cg.simd import load, splat, store, where_positive
 
 # Piecewise constants are too stiff by about 2. Below 2 the W-cycle stays positive definite.
 _OVERCORRECTION = 1.7

@@ -9,8 +9,8 @@ from pyro_cg.compiled import kernel
 from pyro_cg.pores.gradients import descend
 from pyro_cg.pores.lattice import Lattice
 from pyro_cg.pores.multigrid import Multigrid, pull
-from pyro_cg.pores.quads import load, load_double, quad, store, where_positive
 from pyro_cg.pores.team import Team
+from pyro_cg.simd import load, load_double, quad, store, where_positive
 
 
 def solve_profile(

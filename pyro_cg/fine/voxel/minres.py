@@ -11,7 +11,7 @@ import numpy as np
 from pyro_cg.compiled import kernel
 from pyro_cg.fine.voxel.system import System
 from pyro_cg.pores.gradients import products
-from pyro_cg.pores.quads import load, splat, store
+from pyro_cg.simd import load, splat, store
 
 _RESTART = 3e-5  # the fall of the residual that single precision can be trusted with
 

@@ -11,8 +11,8 @@ from pyro_cg.compiled import kernel
 from pyro_cg.pores.lattice import Lattice, viscous_diagonal
 from pyro_cg.pores.multigrid import Multigrid
 from pyro_cg.pores.profile import solve_profile
-from pyro_cg.pores.quads import lane, load, load_double, quad, store, where_positive
 from pyro_cg.pores.team import Team, slabs_of
+from pyro_cg.simd import lane, load, load_double, quad, store, where_positive
 
 _PROFILE_TOLERANCE = 0.2  # it serves the preconditioner alone
 _DARCY_GAIN = 2.5  # w overstates what a throat lets through; this takes the fewest iterations

@@ -14,8 +14,8 @@ from pyro_cg.errors import SolverError
 from pyro_cg.pores.gradients import descend
 from pyro_cg.pores.images.fragments import Basins
 from pyro_cg.pores.multigrid import Multigrid
-from pyro_cg.pores.quads import load, load_double, splat, store, where_positive
 from pyro_cg.pores.team import Team
+from pyro_cg.simd import load, load_double, splat, store, where_positive
 
 #: Of the whole flow; all are zero in a straight channel, where the bound is exact. The first four
 #: add up to log(1 + excess / Darcy's): they are what comes as each voxel's excess is let rise to 1,
