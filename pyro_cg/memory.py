@@ -18,6 +18,7 @@ from pyro_cg.errors import InputError
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ALWAYS_FITS = 2**26
 _ON_DISK = 2**27
+_LINE = 64  # bytes
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX = -1, -3, -4
 
 
@@ -40,6 +41,13 @@ def check_memory(what: str, needed: float, remedy: str) -> None:
             f"{what} needs {needed / 1e9:,.1f} GB of memory, and {room / 1e9:,.1f} GB are at "
             f"hand; {remedy}"
         )
+
+
+def aligned(count: int, dtype: Any) -> np.ndarray:
+    """An empty array that starts on a cache line, so that no SIMD load straddles two."""
+    size = count * np.dtype(dtype).itemsize
+    room = np.empty(size + _LINE, np.uint8)
+    return room[-room.ctypes.data % _LINE :][:size].view(dtype)
 
 
 def result_array(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

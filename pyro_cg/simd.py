@@ -1,10 +1,12 @@
-"""Four numbers in one SIMD register, for Numba kernels.
+"""A few numbers in SIMD registers, for Numba kernels.
 
-A voxel holds three velocity components and a scalar, which share one table of neighbours. Numba
-does not vectorise across such a row by itself.
+Numba vectorises only long plain loops. A voxel's three velocities and its scalar, or a tile of a
+small matrix, are too short for that. LLVM fits a vector of any length to the processor at hand.
+No index is checked, and every length must be a constant.
 """
 
 import operator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -16,61 +18,87 @@ _INDEX = ir.IntType(32)
 intrinsic: Any = extending.intrinsic
 
 
-class Quad(types.Type):
-    """The Numba type of four floats."""
+class Vector(types.Type):
+    """The Numba type of `count` floats."""
 
-    def __init__(self, dtype: types.Float) -> None:
-        self.dtype = dtype
-        super().__init__(f"Quad({dtype})")
+    def __init__(self, dtype: types.Float, count: int = 4) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Vector({dtype}, {count})")
 
 
-@register_model(Quad)
+@register_model(Vector)
 class _Register(models.PrimitiveModel):
-    def __init__(self, manager: Any, quad: Quad) -> None:
-        super().__init__(manager, quad, _vector(quad.dtype))
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, _llvm(vector.dtype, vector.count))
 
 
-def _vector(dtype: types.Float) -> ir.VectorType:
-    return ir.VectorType(ir.FloatType() if dtype.bitwidth == 32 else ir.DoubleType(), 4)
+def _llvm(dtype: types.Float, count: int) -> ir.VectorType:
+    return ir.VectorType(ir.FloatType() if dtype.bitwidth == 32 else ir.DoubleType(), count)
 
 
 def _convert(builder: Any, value: Any, dtype: types.Float) -> Any:
-    if value.type == _vector(dtype):
+    wanted = _llvm(dtype, value.type.count)
+    if value.type == wanted:
         return value
-    return (builder.fptrunc if dtype.bitwidth == 32 else builder.fpext)(value, _vector(dtype))
+    return (builder.fptrunc if dtype.bitwidth == 32 else builder.fpext)(value, wanted)
 
 
-def _row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array, row = signature.args[:2]
+def _shuffle(builder: Any, value: Any, positions: Iterable[int]) -> Any:
+    chosen = list(positions)
+    mask = ir.Constant(ir.VectorType(_INDEX, len(chosen)), chosen)
+    return builder.shuffle_vector(value, value, mask)
+
+
+def _pointer(
+    context: Any, builder: Any, signature: Any, arguments: Any, count: int, step: int
+) -> Any:
+    """To `count` numbers of the array that is the first argument, from `step` x the second on."""
+    array, place = signature.args[:2]
     data = context.make_array(array)(context, builder, arguments[0]).data
-    index = context.cast(builder, arguments[1], row, types.intp)
-    return builder.gep(builder.bitcast(data, _vector(array.dtype).as_pointer()), [index])
+    index = context.cast(builder, arguments[1], place, types.intp)
+    first = builder.gep(data, [builder.mul(index, index.type(step))])
+    return builder.bitcast(first, _llvm(array.dtype, count).as_pointer())
 
 
 def _loader(dtype: types.Float) -> Any:
     def load(_: Any, array: Any, row: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            pointer = _row(context, builder, signature, arguments)
+            pointer = _pointer(context, builder, signature, arguments, 4, 4)
             return _convert(builder, builder.load(pointer, align=4), dtype)
 
-        return (Quad(dtype)(array, row), build) if array.layout == "C" else None
+        return (Vector(dtype)(array, row), build) if array.layout == "C" else None
 
     return intrinsic(load)
 
 
+def _storer(step: int) -> Any:
+    def store(_: Any, array: Any, place: Any, value: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            pointer = _pointer(context, builder, signature, arguments, value.count, step)
+            builder.store(_convert(builder, arguments[2], array.dtype), pointer, align=4)
+
+        return (types.void(array, place, value), build) if array.layout == "C" else None
+
+    return intrinsic(store)
+
+
 #: A row of a contiguous array (n, 4), in single or in double precision.
 load, load_double = _loader(types.float32), _loader(types.float64)
+#: Write a row of such an array; and write from a flat position of any contiguous array on.
+store, write = _storer(4), _storer(1)
 
 
-@intrinsic
-def store(_: Any, array: Any, row: Any, value: Any) -> Any:
-    """Write a row of a contiguous array (n, 4)."""
+@intrinsic(prefer_literal=True)
+def read(_: Any, array: Any, place: Any, count: Any) -> Any:
+    """`count` numbers of a contiguous array from a flat position on, in its own precision."""
+    if array.layout != "C" or not isinstance(count, types.IntegerLiteral):
+        return None
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = _row(context, builder, signature, arguments)
-        builder.store(_convert(builder, arguments[2], array.dtype), pointer, align=4)
+        pointer = _pointer(context, builder, signature, arguments, count.literal_value, 1)
+        return builder.load(pointer, align=4)
 
-    return (types.void(array, row, value), build) if array.layout == "C" else None
+    return Vector(array.dtype, count.literal_value)(array, place, count), build
 
 
 @intrinsic
@@ -78,12 +106,12 @@ def quad(_: Any, first: Any, second: Any, third: Any, last: Any) -> Any:
     """Four numbers, in the precision of the last."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        result = ir.Constant(_vector(last), None)
+        result = ir.Constant(_llvm(last, 4), None)
         for position, value in enumerate(arguments):
             result = builder.insert_element(result, value, _INDEX(position))
         return result
 
-    return Quad(last)(last, last, last, last), build
+    return Vector(last)(last, last, last, last), build
 
 
 @njit(inline="always")
@@ -92,9 +120,45 @@ def splat(value: Any) -> Any:
     return quad(value, value, value, value)
 
 
+def _repeater(source: Callable[[int, int, int], int]) -> Any:
+    def repeated(_: Any, value: Any, times: Any) -> Any:
+        if not isinstance(times, types.IntegerLiteral):
+            return None
+        count = value.count * times.literal_value
+        positions = [source(k, value.count, times.literal_value) for k in range(count)]
+
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return _shuffle(builder, arguments[0], positions)
+
+        return Vector(value.dtype, count)(value, times), build
+
+    return intrinsic(prefer_literal=True)(repeated)
+
+
+#: As in NumPy. Their product is an outer product.
+repeat = _repeater(lambda position, _, times: position // times)
+tile = _repeater(lambda position, count, _: position % count)
+
+
+@intrinsic(prefer_literal=True)
+def fold(_: Any, value: Any, count: Any) -> Any:
+    """The sum of a vector's parts of `count` numbers, of which there are a power of two."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total = arguments[0]
+        while (half := total.type.count // 2) >= count.literal_value:
+            halves = (_shuffle(builder, total, range(at, at + half)) for at in (0, half))
+            total = builder.fadd(*halves, flags=("contract",))
+        return total
+
+    return Vector(value.dtype, count.literal_value)(value, count), build
+
+
 @intrinsic
 def lane(_: Any, value: Any, position: Any) -> Any:
-    """One of the four."""
+    """One of the numbers."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.extract_element(*arguments)
@@ -113,14 +177,39 @@ def where_positive(_: Any, test: Any, value: Any) -> Any:
     return value(test, value), build
 
 
+@intrinsic
+def magnitude(_: Any, value: Any) -> Any:
+    """The absolute values."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        positive = builder.fcmp_ordered(">", arguments[0], ir.Constant(arguments[0].type, None))
+        return builder.select(positive, arguments[0], builder.fneg(arguments[0]))
+
+    return value(value), build
+
+
 def _define(function: Any, instruction: str) -> None:
+    """On two vectors of one type, or on a vector and then a number."""
+
     @type_callable(function)
     def result_type(_: Any) -> Any:
-        return lambda left, right: left if isinstance(left, Quad) and left == right else None
+        def of(left: Any, right: Any) -> Any:
+            suited = left == right or isinstance(right, types.Float)
+            return left if isinstance(left, Vector) and suited else None
 
-    @lower_builtin(function, Quad, Quad)
+        return of
+
+    @lower_builtin(function, Vector, Vector)
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return getattr(builder, instruction)(*arguments, flags=("contract",))
+
+    @lower_builtin(function, Vector, types.Float)
+    def with_number(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, number = signature.args
+        value = context.cast(builder, arguments[1], number, vector.dtype)
+        first = builder.insert_element(ir.Constant(arguments[0].type, None), value, _INDEX(0))
+        spread = _shuffle(builder, first, [0] * vector.count)
+        return build(context, builder, signature, (arguments[0], spread))
 
 
 _define(operator.add, "fadd")

@@ -22,26 +22,23 @@ class Fronts(NamedTuple):
     ranges: np.ndarray  # (fronts, 2): the run of `elements` under each front
     children: np.ndarray  # (fronts, 2), or -1 for a leaf
     slot: np.ndarray  # fronts of one slot never wait for their parents at the same time
-    position: np.ndarray  # old number of an unknown to new
-    unknowns: np.ndarray  # (elements, 15) in new numbers, -1 where prescribed
+    position: np.ndarray  # each unknown's new number; the prescribed ones come last
+    unknowns: np.ndarray  # (elements, 15) in new numbers
     pivots: np.ndarray
     border_start: np.ndarray
     border: np.ndarray
 
 
-def dissect(mesh: Mesh, unknowns: np.ndarray, num_velocities: int) -> Fronts:
-    """Plan the factorisation. `unknowns` is (elements, 15), velocities numbered first."""
+def dissect(mesh: Mesh, free: np.ndarray) -> Fronts:
+    """Plan the factorisation. `free` is for each node's two velocities, and then the pressures."""
     starts = np.append(np.flatnonzero(np.diff(mesh.patches, prepend=-1)), len(mesh.patches))
-    centres = np.add.reduceat(mesh.points[mesh.triangles[:, 3:]].mean(axis=1), starts[:-1])
-    elements, ranges, children, slot = _bisect(centres / np.diff(starts)[:, None], starts)
-    front = _owning_fronts(unknowns, elements, ranges, children)
-    stage = 2 * front + (np.arange(len(front)) >= num_velocities)
-    pivots = np.append(0, np.cumsum(np.bincount(stage, minlength=2 * len(ranges))))
-    position = np.empty(len(front), np.int64)
-    position[np.argsort(stage, kind="stable")] = np.arange(len(front))
-    renumbered = np.append(position, -1)[unknowns]
-    borders = _borders(renumbered, elements, ranges, children, pivots)
-    return Fronts(elements, ranges, children, slot, position, renumbered, pivots, *borders)
+    middles = sum(mesh.points.take(mesh.triangles[:, k], axis=0) for k in (3, 4, 5)) / 3
+    centres = np.add.reduceat(middles, starts[:-1]) / np.diff(starts)[:, None]
+    elements, ranges, children, slot = _bisect(centres, starts)
+    owner = _owning_fronts(mesh.triangles, len(mesh.points), elements, ranges, children)
+    position, unknowns, pivots = _number(mesh.triangles, owner, free, len(ranges))
+    borders = _borders(unknowns, elements, ranges, children, pivots)
+    return Fronts(elements, ranges, children, slot, position, unknowns, pivots, *borders)
 
 
 @kernel()
@@ -85,28 +82,56 @@ def _bisect(centres: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:
 
 @kernel()
 def _owning_fronts(
-    unknowns: np.ndarray, elements: np.ndarray, ranges: np.ndarray, children: np.ndarray
+    triangles: np.ndarray,
+    num_nodes: int,
+    elements: np.ndarray,
+    ranges: np.ndarray,
+    children: np.ndarray,
 ) -> np.ndarray:
-    """For each unknown, the lowest front that holds all of its elements."""
-    first, last = np.full(unknowns.max() + 1, -1), np.full(unknowns.max() + 1, -1)
-    for rank, element in enumerate(elements):
-        for k in range(unknowns.shape[1]):
-            unknown = unknowns[element, k]
-            if unknown >= 0:
-                last[unknown] = rank
-                if first[unknown] < 0:
-                    first[unknown] = rank
-    parent, leaf = np.full(len(ranges), -1), np.empty(len(elements), np.int64)
+    """For each node, the lowest front that holds all of its elements."""
+    owner, last = np.full(num_nodes, -1), np.full(num_nodes, -1)
+    parent = np.full(len(ranges), -1)
     for front in range(len(ranges)):
-        if children[front, 0] < 0:
-            leaf[ranges[front, 0] : ranges[front, 1]] = front
-        else:
+        if children[front, 0] >= 0:
             parent[children[front, 0]] = parent[children[front, 1]] = front
-    owner = leaf[first]
-    for unknown in range(len(owner)):
-        while ranges[owner[unknown], 1] <= last[unknown]:
-            owner[unknown] = parent[owner[unknown]]
+            continue
+        for rank in range(ranges[front, 0], ranges[front, 1]):
+            for k in range(6):
+                node = triangles[elements[rank], k]
+                last[node] = rank
+                if owner[node] < 0:
+                    owner[node] = front
+    for node in range(num_nodes):
+        while ranges[owner[node], 1] <= last[node]:
+            owner[node] = parent[owner[node]]
     return owner
+
+
+@kernel()
+def _number(
+    triangles: np.ndarray, owner: np.ndarray, free: np.ndarray, num_fronts: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`position`, `unknowns` and `pivots`, by a counting sort."""
+    pressures, position = 2 * len(owner), np.empty(len(free), np.int32)
+    pivots = np.zeros(2 * num_fronts + 3, np.int64)
+    for k in range(len(free)):
+        stage = 2 * owner[k // 2] if k < pressures else 2 * owner[k - pressures] + 1
+        position[k] = stage if free[k] else 2 * num_fronts
+        pivots[position[k] + 2] += 1
+    for stage in range(1, len(pivots)):
+        pivots[stage] += pivots[stage - 1]
+    for k in range(len(free)):
+        stage = position[k] + 1
+        position[k] = pivots[stage]
+        pivots[stage] += 1
+    unknowns = np.empty((len(triangles), 15), np.int32)
+    for e in range(len(triangles)):
+        for k in range(6):
+            node = triangles[e, k]
+            unknowns[e, k], unknowns[e, 6 + k] = position[2 * node], position[2 * node + 1]
+            if k < 3:
+                unknowns[e, 12 + k] = position[pressures + node]
+    return position, unknowns, pivots[:-2]
 
 
 @kernel()
@@ -117,24 +142,32 @@ def _borders(
     children: np.ndarray,
     pivots: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    start = np.zeros(len(ranges) + 1, np.int64)
-    border = np.empty(4 * pivots[-1] + 16, np.int64)
-    seen_by = np.full(pivots[-1], -1)
+    """A leaf's by an insertion sort, and any other's by merging those of its children."""
+    start, count = np.zeros(len(ranges) + 1, np.int64), pivots[-1]
+    border, seen_by = np.empty(4 * count + 16, np.int32), np.full(count, -1, np.int32)
     for front in range(len(ranges)):
-        left, right = children[front, 0], children[front, 1]
-        if left < 0:
-            met = unknowns[elements[ranges[front, 0] : ranges[front, 1]]].ravel()
-        else:
-            met = np.concatenate(
-                (border[start[left] : start[left + 1]], border[start[right] : start[right + 1]])
-            )
-        end = start[front]
-        while end + len(met) > len(border):
+        left, right, end = children[front, 0], children[front, 1], start[front]
+        first = pivots[2 * front + 2]
+        if end + count - first + 1 > len(border):
             border = np.concatenate((border, border))
-        for unknown in met:
-            if unknown >= pivots[2 * front + 2] and seen_by[unknown] != front:
-                border[end], seen_by[unknown] = unknown, front
-                end += 1
-        border[start[front] : end].sort()
+        if left < 0:
+            for rank in range(ranges[front, 0], ranges[front, 1]):
+                for k in range(15):
+                    unknown = unknowns[elements[rank], k]
+                    if first <= unknown < count and seen_by[unknown] != front:
+                        at = end
+                        while at > start[front] and border[at - 1] > unknown:
+                            border[at] = border[at - 1]
+                            at -= 1
+                        border[at], seen_by[unknown] = unknown, front
+                        end += 1
+        else:
+            i, j = start[left], start[right]
+            while i < start[left + 1] or j < start[right + 1]:
+                one = border[i] if i < start[left + 1] else count
+                other = border[j] if j < start[right + 1] else count
+                border[end] = min(one, other)
+                end += border[end] >= first
+                i, j = i + (one <= other), j + (other <= one)
         start[front + 1] = end
     return start, border[: start[-1]]

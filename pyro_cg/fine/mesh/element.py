@@ -6,6 +6,7 @@ import numpy as np
 
 from pyro_cg.compiled import kernel
 from pyro_cg.fine.mesh.triangles import Mesh
+from pyro_cg.simd import lane, read, splat, tile, write
 
 #: The six-point rule of degree 4 on the reference triangle (Dunavant, 1985).
 _NEAR, _FAR = 0.445948490915965, 0.091576213509771
@@ -13,6 +14,7 @@ QUADRATURE_POINTS = np.array(
     [point for a in (_NEAR, _FAR) for point in ((a, a), (1 - 2 * a, a), (a, 1 - 2 * a))]
 )
 QUADRATURE_WEIGHTS = np.repeat([0.223381589678011, 0.109951743655322], 3) / 2
+_LINEAR = np.column_stack([1 - QUADRATURE_POINTS.sum(axis=1), QUADRATURE_POINTS])
 
 
 @kernel(inline="always")
@@ -71,26 +73,37 @@ def element_matrices(
     points: np.ndarray, triangles: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Per element: ∫ ∇v·∇w (6, 6); -∫ q div v (3, 12), x components first; the area."""
-    viscous = np.zeros((len(triangles), 6, 6))
-    divergence = np.zeros((len(triangles), 3, 12))
-    area = np.zeros(len(triangles))
-    gradient = np.empty(12)
+    viscous, area = np.empty((len(triangles), 6, 6)), np.zeros(len(triangles))
+    divergence, slopes = np.empty((len(triangles), 3, 12)), np.zeros((6, 2, 8))
+    gradients, weights = np.zeros((6, 2, 8)), np.empty(6)
+    for q in range(6):
+        along_s, along_t = shape_gradients(QUADRATURE_POINTS[q, 0], QUADRATURE_POINTS[q, 1])
+        for a in range(6):
+            slopes[q, 0, a], slopes[q, 1, a] = along_s[a], along_t[a]
+    zero = tile(splat(0.0), 2)
     for e in range(len(triangles)):
         for q in range(6):
             s, t = QUADRATURE_POINTS[q, 0], QUADRATURE_POINTS[q, 1]
             xs, xt, ys, yt = jacobian(points, triangles, e, s, t)
             determinant = xs * yt - xt * ys
-            along_s, along_t = shape_gradients(s, t)
-            for a in range(6):
-                gradient[a] = (yt * along_s[a] - ys * along_t[a]) / determinant
-                gradient[6 + a] = (xs * along_t[a] - xt * along_s[a]) / determinant
-            weight = QUADRATURE_WEIGHTS[q] * determinant
-            area[e] += weight
-            for a in range(6):
+            by_s, by_t = read(slopes, 16 * q, 8), read(slopes, 16 * q + 8, 8)
+            write(gradients, 16 * q, (by_s * yt - by_t * ys) * (1 / determinant))
+            write(gradients, 16 * q + 8, (by_t * xs - by_s * xt) * (1 / determinant))
+            weights[q] = QUADRATURE_WEIGHTS[q] * determinant
+            area[e] += weights[q]
+        for a in range(6):
+            row = zero
+            for q in range(6):
+                along_x = read(gradients, 16 * q, 8) * gradients[q, 0, a]
+                along_y = read(gradients, 16 * q + 8, 8) * gradients[q, 1, a]
+                row = row + (along_x + along_y) * weights[q]
+            for b in range(6):
+                viscous[e, a, b] = lane(row, b)
+        for a in range(3):
+            for axis in range(2):
+                row = zero
+                for q in range(6):
+                    row = row - read(gradients, 16 * q + 8 * axis, 8) * (weights[q] * _LINEAR[q, a])
                 for b in range(6):
-                    product = gradient[a] * gradient[b] + gradient[6 + a] * gradient[6 + b]
-                    viscous[e, a, b] += weight * product
-            for a, linear in enumerate((1 - s - t, s, t)):
-                for b in range(12):
-                    divergence[e, a, b] -= weight * linear * gradient[b]
+                    divergence[e, a, 6 * axis + b] = lane(row, b)
     return viscous, divergence, area

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_cg.compiled import kernel
-from pyro_cg.errors import SolverError
+from pyro_cg.errors import InputError, SolverError
 from pyro_cg.fine.mesh.dissection import dissect
 from pyro_cg.fine.mesh.element import element_matrices
 from pyro_cg.fine.mesh.multifrontal import Factorisation
 from pyro_cg.fine.mesh.triangles import Mesh
+from pyro_cg.simd import load_double, magnitude, splat, store
 
 #: The largest relative residual accepted, for momentum and for mass alike.
 TOLERANCE = 1e-7
@@ -19,6 +20,9 @@ _STORAGE = (np.float32, np.float64)
 # The smallest penalty that factorises is the best: it needs the fewest steps.
 _PENALTIES = (1e-13, 1e-10, 1e-7)
 _REFINEMENTS = 30
+_LANES = 4  # flows, which are solved side by side
+# Sums over the free rows: of momentum's imbalance and terms, of those of mass, of force x velocity.
+_MOMENTUM, _FORCES, _MASS, _FLUX, _WORK = range(5)
 
 
 class NodalSolution(NamedTuple):
@@ -41,75 +45,93 @@ def solve_embedded(
 
     A `force` (nodes, component, flow) comes from pressures on open ends, which fix the constant.
     """
-    num_nodes, triangles = len(mesh.points), mesh.triangles
+    num_nodes, triangles, num_flows = len(mesh.points), mesh.triangles, velocity.shape[-1]
+    if num_flows > _LANES:
+        raise InputError(f"{num_flows} flows are too many for one solve; give up to {_LANES}")
     viscous, divergence, area = element_matrices(mesh.points, triangles)
-    slots = np.hstack([2 * triangles, 2 * triangles + 1, 2 * num_nodes + triangles[:, :3]])
     free = np.append(~by_component(prescribed).ravel(), np.ones(mesh.num_corners, bool))
     if force is None:
         free[2 * num_nodes + triangles[area.argmax(), 0]] = False  # pins the pressure's constant
-    num_velocities = int(free[: 2 * num_nodes].sum())
-    fronts = dissect(mesh, np.where(free, np.cumsum(free) - 1, -1)[slots], num_velocities)
+    fronts = dissect(mesh, free)
+    is_velocity = np.zeros(fronts.pivots[-1], bool)
+    is_velocity[fronts.position[: 2 * num_nodes][free[: 2 * num_nodes]]] = True
 
-    start = np.zeros((len(free), velocity.shape[-1]))
-    start[: 2 * num_nodes] = velocity.reshape(2 * num_nodes, -1)
-    loads, sizes = (part[free] for part in _imbalance(viscous, divergence, slots, start))
-    applied = np.zeros_like(loads)
-    if force is not None:
-        applied[:num_velocities] = force.reshape(2 * num_nodes, -1)[free[: 2 * num_nodes]]
-    residual = np.inf
+    def ordered(nodal: np.ndarray | None) -> np.ndarray:
+        result = np.zeros((len(free), _LANES))
+        if nodal is not None:
+            rows = nodal.reshape(2 * num_nodes, num_flows)
+            given = np.unique(np.flatnonzero(rows) // num_flows)
+            result[fronts.position[given], :num_flows] = rows[given]
+        return result
+
+    def imbalance(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _imbalance(viscous, divergence, fronts.unknowns, is_velocity, values, applied)
+
+    applied, residual = ordered(force), np.inf
     for dtype, penalty in product(_STORAGE, _PENALTIES):
         try:
             factor = Factorisation(fronts, viscous, divergence, penalty * area / 3, dtype)
         except np.linalg.LinAlgError:
             continue
-        values, imbalance = start.copy(), loads - applied
+        values = ordered(velocity)
+        excess, sums = imbalance(values)
+        through_walls = sums[_FLUX]
         for step in range(_REFINEMENTS):
-            values[free] -= factor.solve(imbalance)
-            imbalance, forces = (
-                part[free] for part in _imbalance(viscous, divergence, slots, values)
-            )
-            imbalance -= applied
+            values[: len(excess)] -= factor.solve(excess)
+            excess, sums = imbalance(values)
             # Momentum is measured against its terms, and mass against the flux through the walls.
-            flux = sizes[num_velocities:].sum(0) + abs((applied * values[free]).sum(0))
-            residual = np.max(
-                [
-                    abs(imbalance[:num_velocities]).sum(0) / forces[:num_velocities].sum(0),
-                    abs(imbalance[num_velocities:]).sum(0) / flux,
-                ]
-            )
+            scales = np.array([sums[_FORCES], through_walls + abs(sums[_WORK])])
+            residual = (sums[[_MOMENTUM, _MASS], :num_flows] / scales[:, :num_flows]).max()
             # Unrefined, a single-precision solve may pass and still have few right digits.
             if residual < TOLERANCE and step:
-                nodal = values[: 2 * num_nodes].reshape(velocity.shape)
-                return NodalSolution(nodal, values[2 * num_nodes :], float(residual))
+                solved = values.take(fronts.position, axis=0)[:, :num_flows]
+                nodal = solved[: 2 * num_nodes].reshape(velocity.shape)
+                return NodalSolution(nodal, solved[2 * num_nodes :], float(residual))
         del factor
     raise SolverError(f"the Stokes residual stayed at {residual:.1e}; try another resolution")
 
 
-@kernel(fastmath=True)
+@kernel()
 def _imbalance(
-    viscous: np.ndarray, divergence: np.ndarray, slots: np.ndarray, values: np.ndarray
+    viscous: np.ndarray,
+    divergence: np.ndarray,
+    unknowns: np.ndarray,
+    is_velocity: np.ndarray,
+    values: np.ndarray,
+    applied: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The Stokes matrix times `values`, and the sum of the sizes of the terms in each row."""
-    total, size = np.zeros_like(values), np.zeros_like(values)
-    x = np.empty(15)
-    for e in range(len(slots)):
-        for k in range(values.shape[1]):
-            moving = False
-            for a in range(15):
-                x[a] = values[slots[e, a], k]
-                moving |= x[a] != 0
-            for a in range(15 if moving else 0):
-                term = magnitude = 0.0
-                if a < 12:
-                    for b in range(6):
-                        part = viscous[e, a % 6, b] * x[a - a % 6 + b]
-                        term, magnitude = term + part, magnitude + abs(part)
-                    for b in range(3):
-                        term += divergence[e, b, a] * x[12 + b]
-                else:
-                    for b in range(12):
-                        term += divergence[e, a - 12, b] * x[b]
-                    magnitude = abs(term)
-                total[slots[e, a], k] += term
-                size[slots[e, a], k] += magnitude
-    return total, size
+    """The Stokes matrix times `values`, less `applied`, in the free rows; and five sums (5, 4)."""
+    excess, x, count = np.zeros_like(values), np.empty((15, 4)), len(is_velocity)
+    zero = momentum = forces = mass = flux = work = splat(0.0)
+    for e in range(len(unknowns)):
+        for a in range(15):
+            store(x, a, load_double(values, unknowns[e, a]))
+        for axis in range(2):
+            for a in range(6):
+                term = size = zero
+                for b in range(6):
+                    part = load_double(x, 6 * axis + b) * viscous[e, a, b]
+                    term, size = term + part, size + magnitude(part)
+                for b in range(3):
+                    term = term + load_double(x, 12 + b) * divergence[e, b, 6 * axis + a]
+                row = unknowns[e, 6 * axis + a]
+                store(excess, row, load_double(excess, row) + term)
+                forces = forces + size * (1.0 * (row < count))
+        for a in range(3):
+            term, row = zero, unknowns[e, 12 + a]
+            for b in range(12):
+                term = term + load_double(x, b) * divergence[e, a, b]
+            store(excess, row, load_double(excess, row) + term)
+            flux = flux + magnitude(term) * (1.0 * (row < count))
+    for row in range(count):
+        left = load_double(excess, row) - load_double(applied, row)
+        store(excess, row, left)
+        work = work + load_double(applied, row) * load_double(values, row)
+        if is_velocity[row]:
+            momentum = momentum + magnitude(left)
+        else:
+            mass = mass + magnitude(left)
+    sums = np.empty((5, 4))
+    for row, total in enumerate((momentum, forces, mass, flux, work)):
+        store(sums, row, total)
+    return excess[:count], sums

@@ -1,17 +1,17 @@
 """A multifrontal L S Lᵀ factorisation, with S = +1 on velocities and -1 on pressures.
 
 With a small negative diagonal on its pressure block the Stokes matrix is quasi-definite, so it
-needs no pivoting and every front is a few dense BLAS calls.
+needs no pivoting.
 """
-
-import os
 
 import numpy as np
 
 from pyro_cg.compiled import kernel
-from pyro_cg.errors import InputError
+from pyro_cg.fine.mesh import dense
+from pyro_cg.fine.mesh.dense import backward, eliminate, forward, keep_columns, row_start
 from pyro_cg.fine.mesh.dissection import Fronts
-from pyro_cg.fine.mesh.lapack import add_outer, factor_columns, workspace
+from pyro_cg.memory import aligned, check_memory
+from pyro_cg.simd import read, store
 
 
 class Factorisation:
@@ -29,183 +29,142 @@ class Factorisation:
         penalty: np.ndarray,
         dtype: type,
     ) -> None:
-        width, border = np.diff(fronts.pivots[::2]), np.diff(fronts.border_start)
-        self._fronts = fronts
-        self._start = np.append(0, np.cumsum(width * (width + 1) // 2 + width * border))
+        width = np.diff(fronts.pivots[::2])
+        rows = width + np.diff(fronts.border_start)
+        self._fronts, self._most_rows = fronts, int(rows.max())
+        self._start = np.append(0, np.cumsum(dense.factor_sizes(rows, width)))
         room = np.zeros(fronts.slot.max() + 1, np.int64)
-        np.maximum.at(room, fronts.slot, border**2)
-        panel = (width * (width + border)).max()
-        _check_memory(int(np.dtype(dtype).itemsize * self._start[-1] + 8 * (room.sum() + panel)))
-        self._factor: np.ndarray = np.empty(self._start[-1], dtype)
-        if not _factorise(
-            fronts,
-            (viscous, divergence, penalty),
-            self._factor,
-            self._start,
-            np.empty(panel),
-            np.empty(room.sum()),
-            (np.cumsum(room) - room)[fronts.slot],
-            workspace(),
-        ):
+        np.maximum.at(room, fronts.slot, dense.front_sizes(rows))
+        check_memory(
+            "the Stokes solve",
+            np.dtype(dtype).itemsize * self._start[-1] + 8 * room.sum(),
+            "lower the resolution, or take a smaller part of the medium",
+        )
+        self._factor = aligned(self._start[-1], dtype)
+        places = (np.cumsum(room) - room)[fronts.slot]
+        matrices, stack = (viscous, divergence, penalty), aligned(room.sum(), np.float64)
+        if not _factorise(fronts, matrices, self._factor, self._start, stack, places):
             raise np.linalg.LinAlgError("the Stokes matrix is singular")
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
-        """Solve for loads (unknowns, k)."""
-        values = np.empty(loads.shape[::-1])
-        values[:, self._fronts.position] = loads.T
-        _substitute(self._fronts, self._factor, self._start, values)
-        return values[:, self._fronts.position].T
+        """Solve for loads (unknowns, 4) in the order of elimination, in the factor's precision."""
+        values = loads.astype(self._factor.dtype)
+        local = aligned(4 * (self._most_rows + 8), self._factor.dtype)
+        _substitute(self._fronts, self._factor, self._start, values, local)
+        return values
 
 
-def _check_memory(needed: int) -> None:
-    if hasattr(os, "sysconf") and needed > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
-        raise InputError(
-            f"the Stokes solve needs {needed / 1e9:.0f} GB, more than this machine has; lower the "
-            "resolution, or take a smaller part of the medium"
-        )
-
-
-@kernel(error_model="numpy")
+@kernel()
 def _factorise(
     fronts: Fronts,
     matrices: tuple,
     factor: np.ndarray,
     start: np.ndarray,
-    scratch: np.ndarray,
-    updates: np.ndarray,
-    update_start: np.ndarray,
-    work: tuple,
+    stack: np.ndarray,
+    places: np.ndarray,
 ) -> bool:
-    local = np.empty(fronts.pivots[-1], np.int64)
+    """Each front lies at its place in the `stack` until its parent has taken it in."""
+    pivots, border, border_start = fronts.pivots, fronts.border, fronts.border_start
+    local = np.empty(pivots[-1], np.int32)
+    across, down = np.empty(pivots[-1] + 15, np.uint64), np.empty(pivots[-1] + 15, np.uint64)
     for f in range(len(fronts.ranges)):
-        first, middle, last = fronts.pivots[2 * f : 2 * f + 3]
-        border = fronts.border[fronts.border_start[f] : fronts.border_start[f + 1]]
-        width, rest = last - first, len(border)
-        size = width + rest
-        for i in range(width):
-            local[first + i] = i
-        for i in range(rest):
-            local[border[i]] = width + i
-        # Both are column-major lower triangles: the pivot columns, and what is passed on.
-        panel = scratch[: width * size].reshape(width, size)
-        update = updates[update_start[f] : update_start[f] + rest * rest].reshape(rest, rest)
-        panel[:] = 0
-        update[:] = 0
+        first, width = pivots[2 * f], pivots[2 * f + 2] - pivots[2 * f]
+        rows = width + border_start[f + 1] - border_start[f]
+        for i in range(rows):
+            local[first + i if i < width else border[border_start[f] + i - width]] = i
+        front = stack[places[f] : places[f] + row_start((rows + 7) & ~7)]
+        for i in range(len(front)):
+            front[i] = 0
         if fronts.children[f, 0] < 0:
-            for element in fronts.elements[fronts.ranges[f, 0] : fronts.ranges[f, 1]]:
-                _add_element(panel, update, local, fronts.unknowns, element, matrices)
-        else:
-            for child in fronts.children[f]:
-                rows = fronts.border[fronts.border_start[child] : fronts.border_start[child + 1]]
-                _add_child(panel, update, local[rows], updates[update_start[child] :])
-        if not _eliminate(work, panel, update, middle - first):
+            for k in range(fronts.ranges[f, 0], fronts.ranges[f, 1]):
+                _add_element(front, local, fronts.unknowns, fronts.elements[k], matrices, down)
+        for side in range(0 if fronts.children[f, 0] < 0 else 2):
+            child = fronts.children[f, side]
+            done = count = pivots[2 * child + 2] - pivots[2 * child]
+            for k in range(border_start[child], border_start[child + 1]):
+                across[count], down[count] = 8 * local[border[k]], row_start(local[border[k]])
+                count += 1
+            _add_child(front, stack[places[child] :], done, count, across, down)
+        if not eliminate(front, rows, pivots[2 * f + 1] - first, width):
             return False
-        for j in range(width):
-            column, stored = panel[j, j:], factor[start[f] + _column_start(j, size) :]
-            for i in range(len(column)):
-                stored[i] = column[i]
+        keep_columns(front, rows, width, factor, start[f])
     return True
 
 
 @kernel(inline="always")
-def _column_start(column: int, size: int) -> int:
-    """Where a front's column lies, when each is stored from its diagonal down."""
-    return column * size - column * (column - 1) // 2
-
-
-@kernel(inline="always")
-def _add(panel: np.ndarray, update: np.ndarray, row: int, column: int, value: float) -> None:
-    row, column, width = max(row, column), min(row, column), len(panel)
-    if column < width:
-        panel[column, row] += value
-    else:
-        update[column - width, row - width] += value
+def _add(front: np.ndarray, row: int, column: int, value: float) -> None:
+    if min(row, column) >= 0:
+        front[np.uint64(row_start(max(row, column)) + 8 * min(row, column))] += value
 
 
 @kernel()
 def _add_element(
-    panel: np.ndarray,
-    update: np.ndarray,
+    front: np.ndarray,
     local: np.ndarray,
     unknowns: np.ndarray,
     element: int,
     matrices: tuple,
+    scratch: np.ndarray,
 ) -> None:
     viscous, divergence, penalty = matrices
+    rows = scratch.view(np.int64)
     for a in range(15):
-        if unknowns[element, a] < 0:
-            continue
-        row = local[unknowns[element, a]]
-        if a >= 12:
-            _add(panel, update, row, row, -penalty[element])
-        for b in range(0 if a >= 12 else a - a % 6, min(a + 1, 12)):
-            if unknowns[element, b] >= 0:
-                value = (
-                    divergence[element, a - 12, b] if a >= 12 else viscous[element, a % 6, b % 6]
-                )
-                _add(panel, update, row, local[unknowns[element, b]], value)
+        rows[a] = local[unknowns[element, a]] if unknowns[element, a] < len(local) else -1
+    for a in range(6):
+        for b in range(a + 1):
+            _add(front, rows[a], rows[b], viscous[element, a, b])
+            _add(front, rows[6 + a], rows[6 + b], viscous[element, a, b])
+    for a in range(3):
+        _add(front, rows[12 + a], rows[12 + a], -penalty[element])
+        for b in range(12):
+            _add(front, rows[12 + a], rows[b], divergence[element, a, b])
 
 
 @kernel()
-def _add_child(panel: np.ndarray, update: np.ndarray, rows: np.ndarray, child: np.ndarray) -> None:
-    # Unsigned indices spare the inner loops the test for negative ones.
-    size, width = np.uint64(len(rows)), np.uint64(len(panel))
-    where = rows.view(np.uint64)
-    for j in range(size):
-        if where[j] < width:
-            for i in range(j, size):
-                panel[where[j], where[i]] += child[j * size + i]
-        else:
-            for i in range(j, size):
-                update[where[j] - width, where[i] - width] += child[j * size + i]
+def _add_child(
+    front: np.ndarray,
+    child: np.ndarray,
+    first: int,
+    end: int,
+    across: np.ndarray,
+    down: np.ndarray,
+) -> None:
+    """Its rows from `first` on. Unsigned indices spare the loops the test for negative ones."""
+    for row in range(first & ~7, end, 8):
+        band, top = row_start(row) - row, np.uint64(row)
+        whole = max(row, first) if row + 8 <= end else first
+        for j in range(first, whole):
+            source, target = np.uint64(band + 8 * j), across[np.uint64(j)]
+            for k in range(8):
+                i = top + np.uint64(k)
+                front[down[i] + target] += child[source + i]
+        for j in range(whole, min(row + 8, end)):
+            source, target = np.uint64(band + 8 * j), across[np.uint64(j)]
+            for i in range(np.uint64(max(j, row)), np.uint64(min(row + 8, end))):
+                front[down[i] + target] += child[source + i]
 
 
-@kernel(fastmath=True)
-def _eliminate(work: tuple, panel: np.ndarray, update: np.ndarray, velocities: int) -> bool:
-    width, size = panel.shape
-    base, out = int(np.intp(panel.ctypes.data)), int(np.intp(update.ctypes.data))
-    if not factor_columns(work, base, velocities, size - velocities, size):
-        return False
-    if width > velocities:
-        coupling = np.ascontiguousarray(panel[:velocities, velocities:])
-        schur = np.ascontiguousarray(coupling[:, : width - velocities]).T @ coupling
-        for j in range(width - velocities):
-            column, change = panel[velocities + j, velocities:], schur[j]
-            for i in range(len(column)):
-                column[i] = change[i] - column[i]
-    pressures = base + 8 * velocities * size
-    if not factor_columns(work, pressures + 8 * velocities, width - velocities, size - width, size):
-        return False
-    add_outer(work, -1, base + 8 * width, velocities, size - width, size, out, size - width)
-    add_outer(
-        work, 1, pressures + 8 * width, width - velocities, size - width, size, out, size - width
-    )
-    return True
-
-
-@kernel(fastmath=True, error_model="numpy")
-def _substitute(fronts: Fronts, factor: np.ndarray, start: np.ndarray, values: np.ndarray) -> None:
-    count = len(fronts.ranges)
+@kernel()
+def _substitute(
+    fronts: Fronts, factor: np.ndarray, start: np.ndarray, values: np.ndarray, local: np.ndarray
+) -> None:
+    count, pivots, border = len(fronts.ranges), fronts.pivots, fronts.border
     for step in range(2 * count):
-        forward = step < count
-        f = step if forward else 2 * count - 1 - step
-        first, middle, last = fronts.pivots[2 * f : 2 * f + 3]
-        border = fronts.border[fronts.border_start[f] : fronts.border_start[f + 1]]
-        rows = np.concatenate((np.arange(first, last), border))
-        for load in values:
-            x = load[rows]
-            for k in range(last - first):
-                j = k if forward else last - first - 1 - k
-                diagonal, below = start[f] + _column_start(j, len(rows)), x[j + 1 :]
-                column = factor[diagonal + 1 : diagonal + 1 + len(below)]
-                if forward:
-                    value = x[j] / factor[diagonal]
-                    for i in range(len(column)):
-                        below[i] -= column[i] * value
-                    x[j] = value if first + j < middle else -value
-                else:
-                    value = x[j]
-                    for i in range(len(column)):
-                        value -= column[i] * below[i]
-                    x[j] = value / factor[diagonal]
-            load[rows] = x
+        f = step if step < count else 2 * count - 1 - step
+        first, width = pivots[2 * f], pivots[2 * f + 2] - pivots[2 * f]
+        rows = width + fronts.border_start[f + 1] - fronts.border_start[f]
+        others = fronts.border_start[f] - width
+        for i in range(rows):
+            unknown = first + i if i < width else border[np.uint64(others + i)]
+            store(local, i, read(values, 4 * unknown, 4))
+        for i in range(4 * rows, 4 * rows + 32):
+            local[i] = 0
+        if step < count:
+            forward(factor, start[f], rows, width, local)
+            for i in range(4 * (pivots[2 * f + 1] - first), 4 * width):
+                local[i] = -local[i]
+        else:
+            backward(factor, start[f + 1], rows, width, local)
+        for i in range(rows if step < count else width):
+            unknown = first + i if i < width else border[np.uint64(others + i)]
+            store(values, unknown, read(local, 4 * i, 4))
