@@ -3,66 +3,64 @@
 import numpy as np
 
 from pyro_cg.compiled import kernel
+from pyro_cg.media.disks import count_below
 
 WELL_WIDTHS = (0.01, 0.02, 0.03, 0.04, 0.05)
 
 
-@kernel()
 def area_and_rim(disks: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The solid area and the length of rim inside each rectangle."""
-    area, rim = np.zeros(len(cells)), np.zeros(len(cells))
-    for m in range(len(cells)):
-        for k in range(len(disks)):
-            part, arc = _overlap(disks, k, cells[m, 0], cells[m, 1], cells[m, 2], cells[m, 3])
-            area[m] += part
-            rim[m] += arc
+    x, y = (np.array(sorted(set(cells[:, axis::2].ravel().tolist()))) for axis in (0, 1))
+    columns, rows = (
+        (cells[:, axis, None] <= edges[:-1]) & (edges[1:] <= cells[:, axis + 2, None])
+        for axis, edges in enumerate((x, y))
+    )
+    area, rim = ((rows @ _on_grid(disks, y, x)) * columns).sum(axis=2)
     return area, rim
 
 
-@kernel()
 def density_maps(disks: np.ndarray, size: int) -> np.ndarray:
     """(2, size, size): solid area and length of rim per unit area, on a uniform grid."""
-    maps, step = np.zeros((2, size, size)), 1 / size
-    for k in range(len(disks)):
-        x, y, radius = disks[k, 0] * size, disks[k, 1] * size, disks[k, 2] * size
-        for i in range(max(int(y - radius), 0), min(int(y + radius) + 1, size)):
-            for j in range(max(int(x - radius), 0), min(int(x + radius) + 1, size)):
-                part, arc = _overlap(disks, k, j * step, i * step, (j + 1) * step, (i + 1) * step)
-                maps[0, i, j] += part * size**2
-                maps[1, i, j] += arc * size**2
+    edges = np.arange(size + 1) / size
+    return _on_grid(disks, edges, edges) * size**2
+
+
+def _on_grid(disks: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """(2, rows, columns): area and rim between those edges."""
+    maps, lines = np.zeros((2, len(y) - 1, len(x) - 1)), np.empty((2, max(len(x), len(y)), 3))
+    _add_disks(disks, (x, y), lines, maps)
     return maps
 
 
-@kernel(inline="always")
-def _overlap(
-    disks: np.ndarray, k: int, x0: float, y0: float, x1: float, y1: float
-) -> tuple[float, float]:
-    x0, y0, x1, y1, radius = (
-        x0 - disks[k, 0],
-        y0 - disks[k, 1],
-        x1 - disks[k, 0],
-        y1 - disks[k, 1],
-        disks[k, 2],
-    )
-    if max(x0, y0, -x1, -y1) >= radius:
-        return 0.0, 0.0
-    if min(-x0, -y0, x1, y1) >= radius:
-        return np.pi * radius**2, 2 * np.pi * radius
-    area = rim = 0.0
-    for x, y, sign in ((x1, y1, 1), (x0, y1, -1), (x1, y0, -1), (x0, y0, 1)):
-        part, arc = _from_centre(min(abs(x) / radius, 1.0), min(abs(y) / radius, 1.0))
-        area += sign * np.sign(x * y) * part * radius**2
-        rim += sign * np.sign(x * y) * arc * radius
-    return area, rim
-
-
-@kernel(inline="always")
-def _from_centre(x: float, y: float) -> tuple[float, float]:
-    """Area and arc of the unit disk within [0, x] x [0, y]."""
-    if x * x + y * y <= 1:
-        return x * y, 0.0
-    arc = np.arcsin(y) - np.arccos(x)
-    return (x * np.sqrt(1 - x * x) + y * np.sqrt(1 - y * y) + arc) / 2, arc
+@kernel(error_model="numpy")
+def _add_disks(disks: np.ndarray, edges: tuple, lines: np.ndarray, maps: np.ndarray) -> None:
+    spans = np.empty((2, 2), np.int64)
+    for k in range(len(disks)):
+        radius = disks[k, 2]
+        for axis in range(2):
+            own, centre = edges[axis], disks[k, axis]
+            spans[axis, 0] = max(count_below(own, centre - radius) - 1, 0)
+            spans[axis, 1] = min(count_below(own, centre + radius), len(own) - 1)
+            for i in range(spans[axis, 0], spans[axis, 1] + 1):
+                offset = min(max((own[i] - centre) / radius, -1.0), 1.0)
+                cuts = abs(offset) < 1
+                lines[axis, i, 0] = offset
+                lines[axis, i, 1] = np.arcsin(abs(offset)) if cuts else np.pi / 2
+                lines[axis, i, 2] = abs(offset) * np.sqrt(1 - offset**2) if cuts else 0.0
+        for i in range(spans[1, 0], spans[1, 1]):
+            for j in range(spans[0, 0], spans[0, 1]):
+                area = rim = 0.0
+                for corner in range(4):
+                    # The unit disk between its centre and this corner.
+                    row, column = np.uint64(i + corner // 2), np.uint64(j + corner % 2)
+                    u, v = lines[0, column, 0], lines[1, row, 0]
+                    arc = max(lines[0, column, 1] + lines[1, row, 1] - np.pi / 2, 0.0)
+                    cut = (lines[0, column, 2] + lines[1, row, 2] + arc) / 2
+                    sign = np.copysign(1.0, u * v) * (1 if corner % 3 == 0 else -1)
+                    area += sign * (cut if arc > 0 else abs(u * v))
+                    rim += sign * arc
+                maps[0, i, j] += area * radius**2
+                maps[1, i, j] += rim * radius
 
 
 @kernel(fastmath=True)

@@ -15,43 +15,57 @@ ROUNDING = 0.01
 NARROWEST_GAP = 1e-3
 
 
-@kernel()
 def close_pairs(disks: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """Pairs (k, 2) of disks whose edges are at most `reach` apart, and their gaps (k,)."""
-    order = np.argsort(disks[:, 0] - disks[:, 2])
-    x, y, radius = disks[order, 0], disks[order, 1], disks[order, 2]
-    pairs, gaps = [], []
-    for i in range(len(x)):
-        end = x[i] + radius[i] + reach
-        for j in range(i + 1, len(x)):
-            if x[j] - radius[j] > end:
-                break
-            if abs(y[i] - y[j]) <= radius[i] + radius[j] + reach:
-                gap = np.sqrt((x[i] - x[j]) ** 2 + (y[i] - y[j]) ** 2) - radius[i] - radius[j]
-                if gap <= reach:
-                    pairs.append(min(order[i], order[j]))
-                    pairs.append(max(order[i], order[j]))
-                    gaps.append(gap)
-    return np.array(pairs).reshape(-1, 2), np.array(gaps)
+    room = len(disks) + 1
+    while len((found := _pairs_within(disks, reach, 0.0, room))[1]) == room:
+        room *= 4
+    return found
+
+
+def _pairs_within(
+    disks: np.ndarray, reach: float, depth: float, room: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `room` pairs whose gap is at most `reach`, less `depth` x the smaller radius."""
+    left = disks[:, 0] - disks[:, 2]
+    order = np.argsort(left)
+    x, y, radius = disks.T.take(order, axis=1)
+    pairs, gaps = np.empty((room, 2), np.int64), np.empty(room)
+    count = _sweep(left[order], x, y, radius, reach, depth, pairs, gaps)
+    return np.sort(order[pairs[:count]], axis=1), gaps[:count]
 
 
 @kernel()
-def _first_overlap(disks: np.ndarray) -> tuple[int, int, float]:
-    """Stops at the first, since a wrong radius column can make every pair overlap."""
-    order = np.argsort(disks[:, 0] - disks[:, 2])
-    x, y, radius = disks[order, 0], disks[order, 1], disks[order, 2]
+def _sweep(
+    left: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    radius: np.ndarray,
+    reach: float,
+    depth: float,
+    pairs: np.ndarray,
+    gaps: np.ndarray,
+) -> int:
+    count = 0
     for i in range(len(x)):
-        for j in range(i + 1, len(x)):
-            if x[j] - radius[j] > x[i] + radius[i]:
+        end, band, own = x[i] + radius[i] + reach, radius[i] + reach, y[i]
+        for j in range(np.uint64(i + 1), np.uint64(len(x))):
+            if left[j] > end:
                 break
-            depth = radius[i] + radius[j] - np.sqrt((x[i] - x[j]) ** 2 + (y[i] - y[j]) ** 2)
-            if depth > ROUNDING * min(radius[i], radius[j]):
-                return min(order[i], order[j]), max(order[i], order[j]), depth
-    return -1, -1, 0.0
+            if abs(own - y[j]) <= band + radius[j]:
+                gap = np.sqrt((x[i] - x[j]) ** 2 + (own - y[j]) ** 2) - radius[i] - radius[j]
+                if gap <= reach - depth * min(radius[i], radius[j]):
+                    pairs[count, 0], pairs[count, 1], gaps[count] = i, j, gap
+                    count += 1
+                    if count == len(gaps):
+                        return count
+    return count
 
 
 def check_values(disks: np.ndarray, rows: np.ndarray) -> None:
     """Refuse non-finite values and bad radii, naming their `rows`."""
+    if np.isfinite(disks).all() and (disks[:, -1] > 0).all():
+        return
     for bad, cause in (
         (~np.isfinite(disks).all(axis=1), "a value that is missing or not finite"),
         (disks[:, -1] <= 0, "a radius that is not positive"),
@@ -62,8 +76,10 @@ def check_values(disks: np.ndarray, rows: np.ndarray) -> None:
 
 def check_disks(disks: np.ndarray, rows: np.ndarray) -> None:
     """Refuse overlaps and disks outside the unit square, naming their `rows`."""
-    first, second, depth = _first_overlap(disks)
-    if first >= 0:
+    # One is enough, and a wrong radius column can make every pair overlap.
+    pairs, gaps = _pairs_within(disks, 0.0, ROUNDING, 1)
+    if len(gaps):
+        (first, second), depth = pairs[0], -gaps[0]
         raise InputError(
             f"the disks in rows {rows[first]} and {rows[second]} overlap by {depth:.3g}, more "
             "than rounding explains; name the column 'diameter' if it is one, or make an image of "
@@ -80,7 +96,8 @@ def check_disks(disks: np.ndarray, rows: np.ndarray) -> None:
 
 def wall_gaps(disks: np.ndarray) -> np.ndarray:
     """Distance (n,) from each disk's edge to the nearest wall; negative where a wall cuts it."""
-    return np.minimum(disks[:, :2], 1 - disks[:, :2]).min(axis=1) - disks[:, 2]
+    x, y, radius = disks.T
+    return np.minimum(np.minimum(x, y), 1 - np.maximum(x, y)) - radius
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,15 +150,31 @@ class DiskPack:
         return disks
 
 
-@kernel()
 def locate_points(disks: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     """`DiskPack.locate` on a bare array."""
     owner = np.full((len(y), len(x)), -1, np.int32)
-    for k in range(len(disks)):
-        cx, cy, radius = disks[k, 0], disks[k, 1], disks[k, 2]
-        left, right = np.searchsorted(x, cx - radius), np.searchsorted(x, cx + radius)
-        for i in range(np.searchsorted(y, cy - radius), np.searchsorted(y, cy + radius)):
-            for j in range(left, right):
-                if (x[j] - cx) ** 2 + (y[i] - cy) ** 2 < radius**2:
-                    owner[i, j] = k
+    _paint(disks, y, x, owner)
     return owner
+
+
+@kernel(error_model="numpy")
+def _paint(disks: np.ndarray, y: np.ndarray, x: np.ndarray, owner: np.ndarray) -> None:
+    for k in range(len(disks) if owner.size else 0):
+        cx, cy, radius = disks[k, 0], disks[k, 1], disks[k, 2]
+        left, right = count_below(x, cx - radius), count_below(x, cx + radius)
+        for i in range(count_below(y, cy - radius), count_below(y, cy + radius)):
+            for j in range(left, right):
+                inside = (x[j] - cx) ** 2 + (y[i] - cy) ** 2 < radius**2
+                owner[i, j] = k if inside else owner[i, j]
+
+
+@kernel(error_model="numpy", forceinline=True)
+def count_below(axis: np.ndarray, value: float) -> int:
+    """As `searchsorted`, from a guess that is right on an even grid."""
+    guess = (value - axis[0]) / (axis[-1] - axis[0] + 1e-300) * (len(axis) - 1) + 1
+    count = int(min(max(guess, 0.0), len(axis)))
+    while count > 0 and axis[count - 1] >= value:
+        count -= 1
+    while count < len(axis) and axis[count] < value:
+        count += 1
+    return count

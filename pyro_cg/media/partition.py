@@ -1,6 +1,7 @@
 """Partitions of the unit square into rectangular cells."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -54,10 +55,17 @@ class Partition:
 
     def locate(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The cell that holds each point; x and y broadcast against each other."""
+        xs, ys, table = self._grid
+        return table.take(
+            np.searchsorted(ys, y, "right") * (len(xs) + 1) + xs.searchsorted(x, "right")
+        )
+
+    @cached_property
+    def _grid(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The inner edges along x and y, and the cell between each two of both."""
         xs, ys = np.unique(self.cells[:, 0]), np.unique(self.cells[:, 1])
         table = (self._within(ys, 1).T * np.arange(len(self))) @ self._within(xs, 0)
-        row, column = np.searchsorted(ys[1:], y, "right"), np.searchsorted(xs[1:], x, "right")
-        return table.astype(np.int64)[row, column]
+        return xs[1:], ys[1:], table.astype(np.int64)
 
     def _within(self, values: np.ndarray, axis: int) -> np.ndarray:
         low, high = self.cells[:, axis, None], self.cells[:, axis + 2, None]

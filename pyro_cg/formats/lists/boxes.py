@@ -55,8 +55,11 @@ def pack_in_square(particles: Particles, options: FileOptions, name: str) -> Dis
         disks = np.column_stack([box.to_unit(disks[:, :2]), disks[:, 2] / box.side])
         kept = _whole(disks, name, report=options.box is not None)
         disks, rows = disks[kept], rows[kept]
-    check_disks(disks, rows)
-    return DiskPack(disks)
+    try:
+        return DiskPack(disks)
+    except InputError:
+        check_disks(disks, rows)  # the same refusal, with the file's rows
+        raise
 
 
 def _checked(particles: Particles, name: str) -> tuple[np.ndarray, np.ndarray]:
