@@ -19,75 +19,70 @@ def triangulate(disks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     each corner, or -1 outside.
     """
     # A snake through horizontal bands keeps each point close to the one before.
-    band = np.floor(disks[:, 1] * np.sqrt(len(disks) / 8))
-    order = np.argsort(8 * band + np.where(band % 2, -disks[:, 0], disks[:, 0]))
+    band = np.floor(disks[:, 1] * np.sqrt(len(disks) / 8)).astype(np.int64)
+    order = np.argsort(8 * band + np.where(band & 1, -disks[:, 0], disks[:, 0]))
     # Coarse to fine, so that no insertion opens a long cavity.
-    level = np.where(np.arange(len(disks)) % 64, np.where(np.arange(len(disks)) % 8, 2, 1), 0)
-    order = order[np.argsort(level, kind="stable")]
-    triangles, neighbours, whole = _insert_all(np.vstack([disks, _ENCLOSURE]), order)
-    if not whole:
+    levels = order[::64], np.delete(order[::8], np.s_[::8]), np.delete(order, np.s_[::8])
+    order, count = np.concatenate(levels).astype(np.uint32), 2 * len(disks) + 1
+    corners, opposite = np.empty((2, count + 1, 3), np.uint32)
+    work = np.full((6, 2 * count + 4), count, np.uint32)
+    if not _insert_all(np.vstack([disks, _ENCLOSURE]), order, corners, opposite, work):
         raise SolverError("the disks could not be triangulated")
-    inner = (triangles < len(disks)).all(axis=1)
-    renumber = np.append(np.where(inner, np.cumsum(inner) - 1, -1), -1)
-    return triangles[inner], renumber[neighbours[inner]]
+    first, second, third = corners[:count].T
+    inner = np.flatnonzero(np.maximum(np.maximum(first, second), third) < len(disks))
+    renumber = np.full(count + 1, -1)
+    renumber[inner] = np.arange(len(inner))
+    return corners.take(inner, axis=0).astype(np.int64), renumber.take(opposite.take(inner, axis=0))
 
 
-@kernel()
 def power_centres(disks: np.ndarray, triangles: np.ndarray) -> np.ndarray:
     """The point (t, 2) from which the tangents to a triangle's three disks are equally long."""
-    centres = np.empty((len(triangles), 2))
-    for t in range(len(triangles)):
-        a = triangles[t, 0]
-        bx, by, bz = _lift(disks, triangles[t, 1], a)
-        cx, cy, cz = _lift(disks, triangles[t, 2], a)
-        twice = 2 * (bx * cy - by * cx)
-        centres[t, 0] = disks[a, 0] + (bz * cy - cz * by) / twice
-        centres[t, 1] = disks[a, 1] + (bx * cz - cx * bz) / twice
-    return centres
+    x, y, radius = disks.T.take(triangles.T, axis=1)
+    (bx, cx), (by, cy) = dx, dy = x[1:] - x[0], y[1:] - y[0]
+    bz, cz = dx * dx + dy * dy - radius[1:] ** 2 + radius[0] ** 2
+    twice = 2 * (bx * cy - by * cx)
+    return np.array([x[0] + (bz * cy - cz * by) / twice, y[0] + (bx * cz - cx * bz) / twice]).T
 
 
-@kernel(inline="always")
-def _lift(disks: np.ndarray, i: int, origin: int) -> tuple[float, float, float]:
-    x, y = disks[i, 0] - disks[origin, 0], disks[i, 1] - disks[origin, 1]
-    return x, y, x * x + y * y - disks[i, 2] ** 2 + disks[origin, 2] ** 2
-
-
-@kernel(inline="always")
-def _turn(disks: np.ndarray, a: int, b: int, point: int) -> int:
-    """1 if `point` is clearly left of a -> b, -1 if clearly right, 0 if on the line."""
-    ax, ay, _ = _lift(disks, a, point)
-    bx, by, _ = _lift(disks, b, point)
+@kernel(forceinline=True)
+def _turn(ax: float, ay: float, bx: float, by: float) -> int:
+    """1 if the origin is clearly left of a -> b, -1 if clearly right, 0 if on the line."""
     cross, noise = ax * by - ay * bx, 1e-12 * (abs(ax) + abs(ay)) * (abs(bx) + abs(by))
-    return 1 if cross > noise else -1 if cross < -noise else 0
+    return (cross > noise) - (cross < -noise)
 
 
-@kernel(inline="always")
-def _conflicts(disks: np.ndarray, a: int, b: int, c: int, point: int) -> bool:
-    ax, ay, az = _lift(disks, a, point)
-    bx, by, bz = _lift(disks, b, point)
-    cx, cy, cz = _lift(disks, c, point)
-    return az * (bx * cy - by * cx) + bz * (cx * ay - cy * ax) + cz * (ax * by - ay * bx) > 0
+@kernel(forceinline=True)
+def _lift(x: float, y: float, radius: float, own: float) -> tuple[float, float, float]:
+    return x, y, x * x + y * y - radius * radius + own * own
 
 
 @kernel()
-def _insert_all(disks: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-    n = len(order)
-    triangles = np.empty((2 * n + 1, 3), np.int64)
-    neighbours = np.full((2 * n + 1, 3), -1, np.int64)
-    triangles[0] = np.arange(n, n + 3)
-    removed_by = np.full(2 * n + 1, -1)
-    cavity = np.empty(2 * n + 3, np.int64)
-    rim = np.empty((4 * n + 6, 3), np.int64)
-    starting_at = np.empty(n + 3, np.int64)
-    count, t = 1, 0
+def _insert_all(
+    disks: np.ndarray,
+    order: np.ndarray,
+    triangles: np.ndarray,
+    neighbours: np.ndarray,
+    work: np.ndarray,
+) -> bool:
+    """The last triangle stands for the outside, so that every index can be unsigned."""
+    n, outside = len(order), np.uint32(len(triangles) - 1)
+    removed_by, cavity, starting_at = work[0], work[1], work[2]
+    rim_start, rim_end, beyond = work[3], work[4], work[5]
+    for k in range(3):
+        triangles[0, k], neighbours[0, k] = n + k, outside
+    count, t = 1, np.uint32(0)
     for point in order:
+        x, y, own = disks[point, 0], disks[point, 1], disks[point, 2]
         for _ in range(2 * n + 1):
-            for k in range(3):
-                if _turn(disks, triangles[t, (k + 1) % 3], triangles[t, (k + 2) % 3], point) < 0:
-                    t = neighbours[t, k]
-                    break
-            else:
+            a, b, c = triangles[t, 0], triangles[t, 1], triangles[t, 2]
+            ax, ay, bx, by = disks[a, 0] - x, disks[a, 1] - y, disks[b, 0] - x, disks[b, 1] - y
+            cx, cy = disks[c, 0] - x, disks[c, 1] - y
+            first, second = _turn(bx, by, cx, cy) < 0, _turn(cx, cy, ax, ay) < 0
+            if not (first | second | (_turn(ax, ay, bx, by) < 0)):
                 break
+            t = neighbours[t, 0 if first else 2 - second]
+            if t == outside:
+                return False
         cavity[0], removed_by[t] = t, point
         size, done, num_rim = 1, 0, 0
         while done < size:
@@ -95,29 +90,30 @@ def _insert_all(disks: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.nd
             done += 1
             for k in range(3):
                 a, b, s = triangles[t, (k + 1) % 3], triangles[t, (k + 2) % 3], neighbours[t, k]
-                if s >= 0 and removed_by[s] == point:
+                if removed_by[s] == point:
                     continue
-                if s >= 0 and (
-                    _turn(disks, a, b, point) <= 0
-                    or _conflicts(disks, triangles[s, 0], triangles[s, 1], triangles[s, 2], point)
-                ):
-                    cavity[size], removed_by[s] = s, point
-                    size += 1
-                else:
-                    rim[num_rim, 0], rim[num_rim, 1], rim[num_rim, 2] = a, b, s
-                    num_rim += 1
+                taken = False
+                if s != outside:
+                    u, v, w = triangles[s, 0], triangles[s, 1], triangles[s, 2]
+                    ux, uy, uz = _lift(disks[u, 0] - x, disks[u, 1] - y, disks[u, 2], own)
+                    vx, vy, vz = _lift(disks[v, 0] - x, disks[v, 1] - y, disks[v, 2], own)
+                    wx, wy, wz = _lift(disks[w, 0] - x, disks[w, 1] - y, disks[w, 2], own)
+                    volume = uz * (vx * wy - vy * wx) + vz * (wx * uy - wy * ux)
+                    turn = _turn(disks[a, 0] - x, disks[a, 1] - y, disks[b, 0] - x, disks[b, 1] - y)
+                    taken = (volume + wz * (ux * vy - uy * vx) > 0) | (turn <= 0)
+                cavity[size], removed_by[s] = s, point if taken else removed_by[s]
+                rim_start[num_rim], rim_end[num_rim], beyond[num_rim] = a, b, s
+                size, num_rim = size + taken, num_rim + 1 - taken
         if num_rim != size + 2:
-            return triangles, neighbours, False
+            return False
         cavity[size], cavity[size + 1] = count, count + 1
         count += 2
         for e in range(num_rim):
-            t, a, b, s = cavity[e], rim[e, 0], rim[e, 1], rim[e, 2]
+            t, a, b, s = cavity[e], rim_start[e], rim_end[e], beyond[e]
             triangles[t, 0], triangles[t, 1], triangles[t, 2] = point, a, b
             neighbours[t, 0], starting_at[a] = s, t
-            for k in range(3 if s >= 0 else 0):
-                if triangles[s, k] != a and triangles[s, k] != b:
-                    neighbours[s, k] = t
+            neighbours[s, (triangles[s, 2] == b) + 2 * (triangles[s, 0] == b)] = t  # faces b -> a
         for e in range(num_rim):
-            t, s = cavity[e], starting_at[rim[e, 1]]
+            t, s = cavity[e], starting_at[rim_end[e]]
             neighbours[t, 1], neighbours[s, 2] = s, t
-    return triangles, neighbours, True
+    return True
