@@ -1,82 +1,93 @@
 """Banded L D Lᵀ kernels for bilinear elements on a square grid.
 
-The last axis of every array runs over the batch, so that each inner loop is one SIMD operation.
-Node 0, the origin, is pinned at zero.
+Eight members of a batch are solved side by side in SIMD lanes. Node 0, the origin, is pinned at
+zero.
 """
+
+import math
 
 import numpy as np
 
 from pyro_cg.compiled import kernel
+from pyro_cg.memory import aligned
+from pyro_cg.simd import read, splat, tile, write
 
 #: The stiffness of a square bilinear element, nodes in the order (0,0), (1,0), (0,1), (1,1).
 STIFFNESS = np.array([[4, -1, -1, -2], [-1, 4, -2, -1], [-1, -2, 4, -1], [-2, -1, -1, 4]]) / 6
 
 
-@kernel(fastmath={"contract"}, error_model="numpy")
-def factorise(permeability: np.ndarray, side: int) -> np.ndarray:
-    """From permeability (side², batch): `factor[i, d]` is L[i + d, i], and `factor[i, 0]` 1 / D."""
-    nodes, width, batch = (side + 1) ** 2, side + 3, permeability.shape[1]
-    factor = np.zeros((nodes, width, batch))
-    offsets = (0, 1, side + 1, side + 2)
-    for element in range(side * side):
-        first = element + element // side
-        for a in range(4):
-            for c in range(a, 4):
-                entry = factor[first + offsets[a], offsets[c] - offsets[a]]
-                for b in range(batch):
-                    entry[b] += STIFFNESS[a, c] * permeability[element, b]
-    factor[0] = 0
-    column = np.empty((width, batch))
-    for i in range(1, nodes):
-        reach = min(width, nodes - i)
-        for b in range(batch):
-            factor[i, 0, b] = 1 / factor[i, 0, b]
-        for d in range(1, reach):
-            for b in range(batch):
-                column[d, b] = factor[i, d, b]
-                factor[i, d, b] *= factor[i, 0, b]
-        for d in range(1, reach):
-            for e in range(d, reach):
-                target, left, right = factor[i + d, e - d], column[d], factor[i, e]
-                for b in range(batch):
-                    target[b] -= left[b] * right[b]
+def factorise(permeability: np.ndarray) -> np.ndarray:
+    """From (batch, elements). `factor[:, i, d]` is L[i, i - d], and `factor[:, i, 0]` is 1 / D."""
+    side, lanes = math.isqrt(permeability.shape[1]), _in_lanes(permeability[None])[0]
+    shape = (len(lanes), (side + 1) ** 2, side + 3, 8)
+    factor = aligned(math.prod(shape), np.float64).reshape(shape)
+    _factorise(lanes, side, factor, aligned(8 * (side + 3), np.float64))
     return factor
 
 
-@kernel(fastmath={"contract"})
-def substitute(factor: np.ndarray, values: np.ndarray) -> None:
-    """Turn loads (nodes, batch) into pressures, in place."""
-    nodes, width, batch = factor.shape
-    total = np.empty(batch)
-    for i in range(nodes):
-        for b in range(batch):
-            total[b] = values[i, b]
-        for d in range(1, min(width, i + 1)):
-            for b in range(batch):
-                total[b] -= factor[i - d, d, b] * values[i - d, b]
-        for b in range(batch):
-            values[i, b] = total[b]
-    for i in range(nodes - 1, -1, -1):
-        for b in range(batch):
-            total[b] = values[i, b] * factor[i, 0, b]
-        for d in range(1, min(width, nodes - i)):
-            for b in range(batch):
-                total[b] -= factor[i, d, b] * values[i + d, b]
-        for b in range(batch):
-            values[i, b] = total[b]
+def substitute(factor: np.ndarray, loads: np.ndarray) -> np.ndarray:
+    """The pressures under loads (k, batch, nodes)."""
+    values = _in_lanes(loads)
+    _substitute(factor, values)
+    return values.swapaxes(2, 3).reshape(len(loads), -1, loads.shape[2])[:, : loads.shape[1]]
 
 
-@kernel(fastmath={"contract"})
-def cell_fluxes(
-    permeability: np.ndarray, pressure: np.ndarray, side: int, owner: np.ndarray, out: np.ndarray
-) -> None:
-    """Add -(∂A / ∂ log permeability of a cell) p to `out` (cells, nodes, batch)."""
-    offsets = (0, 1, side + 1, side + 2)
-    for element in range(side * side):
-        first = element + element // side
-        for a in range(4):
-            target = out[owner[element], first + offsets[a]]
-            for c in range(4):
-                source = pressure[first + offsets[c]]
-                for b in range(len(target)):
-                    target[b] -= STIFFNESS[a, c] * permeability[element, b] * source[b]
+def _in_lanes(values: np.ndarray) -> np.ndarray:
+    """(k, groups, n, 8) from (k, batch, n). Ones fill the last group."""
+    count, batch, size = values.shape
+    padded = np.ones((count, -(-batch // 8) * 8, size))
+    padded[:, :batch] = values
+    return np.ascontiguousarray(padded.reshape(count, -1, 8, size).swapaxes(2, 3))
+
+
+@kernel()
+def _factorise(permeability: np.ndarray, side: int, factor: np.ndarray, row: np.ndarray) -> None:
+    groups, nodes, width, _ = factor.shape
+    zero, offsets = tile(splat(0.0), 2), (0, 1, side + 1, side + 2)
+    for group in range(groups):
+        base = 8 * group * nodes * width
+        for entry in range(nodes * width):
+            write(factor, base + 8 * entry, zero)
+        for element in range(side * side):
+            own = read(permeability, 8 * (group * side * side + element), 8)
+            for a in range(4):
+                node = element + element // side + offsets[a]
+                for c in range(a + 1):
+                    at = base + 8 * (node * width + offsets[a] - offsets[c])
+                    write(factor, at, read(factor, at, 8) + own * STIFFNESS[a, c])
+        write(factor, base, zero)
+        for i in range(1, nodes):
+            here, reach = base + 8 * i * width, min(width, i + 1)
+            pivot = read(factor, here, 8)
+            for d in range(reach - 1, 0, -1):
+                above, total = here - 8 * d * width, read(factor, here + 8 * d, 8)
+                for e in range(reach - 1, d, -1):
+                    total = total - read(row, 8 * e, 8) * read(factor, above + 8 * (e - d), 8)
+                lower = total * read(factor, above, 8)
+                write(row, 8 * d, total)
+                write(factor, here + 8 * d, lower)
+                pivot = pivot - lower * total
+            write(factor, here, (zero + 1.0) / pivot)
+
+
+@kernel()
+def _substitute(factor: np.ndarray, values: np.ndarray) -> None:
+    groups, nodes, width, _ = factor.shape
+    for group in range(groups):
+        base = 8 * group * nodes * width
+        for load in range(len(values)):
+            first = 8 * (load * groups + group) * nodes
+            for i in range(nodes):
+                here, total = base + 8 * i * width, read(values, first + 8 * i, 8)
+                for d in range(min(width - 1, i), 0, -1):
+                    total = total - read(factor, here + 8 * d, 8) * read(
+                        values, first + 8 * (i - d), 8
+                    )
+                write(values, first + 8 * i, total)
+            for i in range(nodes - 1, -1, -1):
+                here = base + 8 * i * width
+                total = read(values, first + 8 * i, 8) * read(factor, here, 8)
+                for d in range(min(width, nodes - i) - 1, 0, -1):
+                    lower = read(factor, here + 8 * d * (width + 1), 8)
+                    total = total - lower * read(values, first + 8 * (i + d), 8)
+                write(values, first + 8 * i, total)

@@ -10,6 +10,7 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from pyro_cg.coarse.deviations import Deviations
 from pyro_cg.errors import InputError
 from pyro_cg.media import Medium
 from pyro_cg.media.flows import mean_speed
@@ -125,6 +126,13 @@ class CoarseModel(ABC):
             )
             columns.append((ahead - behind) / 2e-5)
         return self.solve(latent, samples), torch.stack(columns, dim=-1)
+
+    def deviations(
+        self, latent: np.ndarray, root: np.ndarray, sample: int
+    ) -> tuple[np.ndarray, Deviations]:
+        """The solution (nodes,) at latents (latents,), and its Jacobian times `root`."""
+        nodal, jacobian = self.linearise(torch.from_numpy(latent[None]), np.array([sample]))
+        return nodal[0].numpy(), Deviations.of(jacobian[0].numpy() @ root)
 
     def baseline(self, sample: int) -> np.ndarray:
         """A physical guess (cells,) at the cells' latents, up to a constant."""

@@ -16,10 +16,11 @@ from pyro_cg.coarse.solves import solve
 from pyro_cg.errors import InputError
 from pyro_cg.features.morphology import WHOLE, Morphology
 from pyro_cg.media import Medium, PoreImage
+from pyro_cg.media.conversion import once_each
 from pyro_cg.media.flows import grid_axes, mean_speed
 from pyro_cg.media.partition import Partition
 
-_LANES = 32  # solves per block: long enough for SIMD, short enough for the cache
+_AT_ONCE = 32  # solves, whose factors stay in the cache
 # Draws from a vague prior are astronomical. Within these bounds the factorisation stays finite.
 _LARGEST, _CONTRAST = 60.0, 25.0
 
@@ -42,7 +43,7 @@ def _solve_loads(log_permeability: Tensor, loads: Tensor, partition: Partition) 
     cells, nodes = log_permeability.shape[-1], loads.shape[-1]
     if cells != len(partition):
         raise InputError(f"got {cells} permeabilities for {len(partition)} cells")
-    batch = torch.broadcast_shapes(log_permeability.shape[:-1], loads.shape[:-1])
+    batch = np.broadcast_shapes(log_permeability.shape[:-1], loads.shape[:-1])
     side = math.isqrt(nodes) - 1
     permeability = _bounded(log_permeability).exp().expand(*batch, -1).reshape(-1, cells)
     owner = torch.from_numpy(element_cells(partition, side))
@@ -72,8 +73,7 @@ class Darcy(CoarseModel):
     ) -> None:
         super().__init__(media, flows, partition, shape)
         self.num_elements = num_elements
-        measured = {id(medium): Morphology(medium, WHOLE) for medium in media}
-        self._wholes = [measured[id(medium)] for medium in media]
+        self._wholes = list(once_each(lambda medium: Morphology(medium, WHOLE), media))
         solids = (medium.solid if isinstance(medium, PoreImage) else None for medium in media)
         self._loads = np.array(
             [
@@ -95,14 +95,16 @@ class Darcy(CoarseModel):
     def linearise(self, latent: Tensor, samples: np.ndarray) -> tuple[Tensor, Tensor]:
         side, owner = self.num_elements, element_cells(self.partition, self.num_elements)
         by_element = np.exp(_bounded(latent).detach().numpy())[:, owner]
-        factor, pressure = _factorise(by_element), self._loads[samples].T.copy()
-        banded.substitute(factor, pressure)
-        permeability = np.ascontiguousarray(by_element.T)
-        columns = np.zeros((len(self.partition), *pressure.shape))
-        banded.cell_fluxes(permeability, pressure, side, owner, columns)
-        for column in columns:
-            banded.substitute(factor, column)
-        return torch.from_numpy(pressure.T), torch.from_numpy(np.ascontiguousarray(columns.T))
+        factor, corners = banded.factorise(by_element), _corners(side)
+        pressure = banded.substitute(factor, self._loads[samples][None])[0]
+        # Raising a cell's log permeability takes the forces of its elements off their nodes.
+        forces = by_element[..., None] * (pressure[:, corners] @ banded.STIFFNESS)
+        rows = owner[:, None] * len(samples) + np.arange(len(samples))[:, None, None]
+        size = len(self.partition) * pressure.size
+        loads = np.bincount((rows * pressure.shape[1] + corners).ravel(), -forces.ravel(), size)
+        columns = banded.substitute(factor, loads.reshape(-1, *pressure.shape))
+        jacobian = np.ascontiguousarray(columns.transpose(1, 2, 0))
+        return torch.from_numpy(pressure), torch.from_numpy(jacobian)
 
     def baseline(self, sample: int) -> np.ndarray:
         return -np.log(Morphology(self.media[sample], self.partition).resistivity)
@@ -170,31 +172,29 @@ def _bounded(log_permeability: Tensor) -> Tensor:
     return torch.maximum(bounded, bounded.detach().amax(-1, keepdim=True) - _CONTRAST)
 
 
-def _factorise(permeability: np.ndarray) -> np.ndarray:
-    """From the elements' permeabilities (batch, elements)."""
-    return banded.factorise(np.ascontiguousarray(permeability.T), math.isqrt(permeability.shape[1]))
+def _corners(side: int) -> np.ndarray:
+    """(elements, 4): their nodes."""
+    first = np.arange(side * side) + np.arange(side * side) // side
+    return first[:, None] + [0, 1, side + 1, side + 2]
 
 
 class _DarcySystem:
     """The matrices are symmetric, so the adjoint reuses the forward factorisation."""
 
     def __init__(self, side: int, *, keep: bool) -> None:
-        first = np.arange(side * side) + np.arange(side * side) // side
-        self._corners = (first[:, None] + [0, 1, side + 1, side + 2]).ravel()
+        self._corners = _corners(side).ravel()
         self._keep, self._factors = keep, dict[bytes, np.ndarray]()
 
     def solve(self, conductance: np.ndarray, loads: np.ndarray) -> np.ndarray:
         result = np.empty(loads.shape)
-        for start in range(0, len(conductance), _LANES):
-            rows = slice(start, start + _LANES)
-            key = conductance[rows].tobytes()
-            factor = self._factors[key] if key in self._factors else _factorise(conductance[rows])
+        for start in range(0, len(conductance), _AT_ONCE):
+            rows = slice(start, start + _AT_ONCE)
+            key = conductance[rows].tobytes() if self._keep else b""
+            if (factor := self._factors.get(key)) is None:
+                factor = banded.factorise(conductance[rows])
             if self._keep:
                 self._factors[key] = factor
-            for load, solution in zip(loads[:, rows], result[:, rows], strict=True):
-                values = load.T.copy()
-                banded.substitute(factor, values)
-                solution[:] = values.T
+            result[:, rows] = banded.substitute(factor, loads[:, rows])
         return result
 
     def product(self, conductance: Tensor, values: Tensor) -> Tensor:

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_cg.coarse.sensitivities import Sensitivities
 from pyro_cg.coarse.solves import solve
 from pyro_cg.compiled import kernel
 from pyro_cg.pores.laplacian import Factor, Laplacian
@@ -15,10 +16,18 @@ from pyro_cg.pores.laplacian import Factor, Laplacian
 _LARGEST_CORRECTION = 8.0  # keeps the factorisation finite for draws from a vague prior
 
 
-class Conductors:
-    """log conductance = log `theory` + the latent of its `cell` + `design` @ the further latents.
+class Solved(NamedTuple):
+    """A network at some conductances, under each of its loads."""
 
-    The `load` (nodes,) sums to zero, and node 0 is at zero pressure.
+    conductance: np.ndarray
+    factor: Factor
+    pressures: np.ndarray  #: (nodes, loads)
+
+
+class Conductors:
+    """log conductance = log `theory` + the latent of its `cell` + the further latents @ `design`.
+
+    Each column of the `loads` (nodes, k) sums to zero, and node 0 is at zero pressure.
     """
 
     def __init__(
@@ -27,54 +36,75 @@ class Conductors:
         theory: np.ndarray,
         cell: np.ndarray,
         design: np.ndarray,
-        load: np.ndarray,
+        loads: np.ndarray,
     ) -> None:
-        self.graph, self.theory, self.cell, self.load = graph, theory, cell, load
-        self.design = np.ascontiguousarray(design)
-        # The factors of the theory and of the last latents, which all loads of one network share.
-        self._factors: dict[str, Any] = {}
+        self.graph, self.theory, self.cell, self.loads = graph, theory, cell, loads
+        self.design = np.ascontiguousarray(design, np.float32)  #: (features, links)
+        self._last: tuple[bytes, Solved] | None = None
 
-    def under(self, load: np.ndarray) -> "Conductors":
-        """The same network under another load."""
-        other = Conductors(self.graph, self.theory, self.cell, self.design, load)
-        other._factors = self._factors
-        return other
+    @cached_property
+    def theoretical_pressures(self) -> np.ndarray:
+        """With no correction. Error scales rest on them, so that they are not latent."""
+        return self.graph.factorise(self.theory).solve(self.loads)
+
+    def at(self, latent: np.ndarray) -> Solved:
+        """The last solution is kept, since a medium's flows follow each other."""
+        last = self._last
+        if last is None or last[0] != latent.tobytes():
+            correction = latent.take(self.cell)
+            _add_rows(latent[len(latent) - len(self.design) :].copy(), self.design, correction)
+            bounded = correction.clip(-_LARGEST_CORRECTION, _LARGEST_CORRECTION)
+            conductance = self.theory * np.exp(bounded)
+            factor = self.graph.factorise(conductance)
+            solved = Solved(conductance, factor, factor.solve(self.loads))
+            self._last = last = latent.tobytes(), solved
+        return last[1]
+
+    def conductance(self, latent: Tensor) -> Tensor:
+        """(batch, links) from (batch, latents), differentiably."""
+        coefficients = latent[:, latent.shape[1] - len(self.design) :]
+        correction = latent[:, self.cell] + coefficients @ self._design_in_torch
+        bounded = correction.clamp(-_LARGEST_CORRECTION, _LARGEST_CORRECTION)
+        return torch.from_numpy(self.theory) * bounded.exp()
+
+    @cached_property
+    def _design_in_torch(self) -> Tensor:
+        return torch.from_numpy(self.design.astype(np.float64))
+
+
+class Driven:
+    """Conductors under one `mix` (k,) of their loads."""
+
+    def __init__(self, conductors: Conductors, mix: np.ndarray) -> None:
+        self.conductors, self._mix, self._links = conductors, mix, conductors.graph.links
+        self.num_nodes = len(conductors.loads)
 
     def solve(self, latent: Tensor) -> Tensor:
         """Pressures (batch, nodes) from latents (batch, latents)."""
-        loads = torch.from_numpy(self.load).expand(len(latent), -1)
-        return solve(_GraphSystem(self.graph), self._conductance(latent), loads)
+        loads = torch.from_numpy(self.conductors.loads @ self._mix).expand(len(latent), -1)
+        return solve(
+            _GraphSystem(self.conductors.graph), self.conductors.conductance(latent), loads
+        )
 
-    def factorise(self, latent: np.ndarray) -> tuple[np.ndarray, Factor]:
-        """The conductances at latents (latents,), and their factor."""
-        key, *last = self._factors.get("last", [None])
-        if key != latent.tobytes():
-            conductance = self._conductance(torch.from_numpy(latent[None]))[0].numpy()
-            last = [conductance, self.graph.factorise(conductance)]
-            self._factors["last"] = latent.tobytes(), *last
-        return last[0], last[1]
-
-    def linearise(self, latent: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-        """Return the pressure, and write its Jacobian into the zeros (nodes, latents)."""
-        conductance, factor = self.factorise(latent)
-        pressure = factor.solve(self.load)
-        flux = conductance * self.graph.drops(pressure)
-        _add_sensitivities(self.graph.links, flux, self.cell, self.design, jacobian)
-        factor.solve_in_place(jacobian)
-        return pressure
+    def linearise(self, latent: np.ndarray) -> tuple[np.ndarray, Sensitivities]:
+        """The pressure (nodes,) at latents (latents,), and how it changes with them."""
+        own = self.conductors
+        conductance, factor, pressures = own.at(latent)
+        pressure = pressures @ self._mix
+        flux = conductance * own.graph.drops(pressure)
+        return pressure, Sensitivities(self._links, own.cell, own.design, factor, flux, len(latent))
 
     @cached_property
     def theoretical_pressure(self) -> np.ndarray:
-        """(nodes,): with no correction. Error scales rest on it, so that they are not latent."""
-        if "theory" not in self._factors:
-            self._factors["theory"] = self.graph.factorise(self.theory)
-        return self._factors["theory"].solve(self.load)
+        """(nodes,)."""
+        return self.conductors.theoretical_pressures @ self._mix
 
     @cached_property
     def signature(self) -> np.ndarray:
         """The throats' features, averaged with the weights of their dissipation."""
-        power = self.theory * self.graph.drops(self.theoretical_pressure) ** 2
-        return power @ self.design / max(power.sum(), 1e-300)
+        power = self.conductors.theory * self._squared_drops
+        shares = (power / max(power.sum(), 1e-300)).astype(np.float32)
+        return (self.conductors.design @ shares).astype(np.float64)
 
     @cached_property
     def typical_drop(self) -> float:
@@ -84,19 +114,13 @@ class Conductors:
     @cached_property
     def roughness(self) -> np.ndarray:
         """(nodes,): the mean squared drop over the throats in and around each node."""
-        links, count = self.graph.links, len(self.load)
-        values = self.graph.drops(self.theoretical_pressure) ** 2
-        degree = np.bincount(links.ravel(), minlength=count)
-        for _ in range(2):
-            mean = np.bincount(links.ravel(), values.repeat(2), count) / degree
-            values = (mean[links[:, 0]] + mean[links[:, 1]]) / 2
-        return mean
+        sums = np.zeros((3, self.num_nodes))
+        _average_twice(self._links, self._squared_drops, sums)
+        return sums[2] / sums[0]
 
-    def _conductance(self, latent: Tensor) -> Tensor:
-        coefficients = latent[:, latent.shape[1] - self.design.shape[1] :]
-        correction = latent[:, self.cell] + coefficients @ torch.from_numpy(self.design.T)
-        bounded = correction.clamp(-_LARGEST_CORRECTION, _LARGEST_CORRECTION)
-        return torch.from_numpy(self.theory) * bounded.exp()
+    @cached_property
+    def _squared_drops(self) -> np.ndarray:
+        return self.conductors.graph.drops(self.theoretical_pressure) ** 2
 
 
 def stacked(pressures: Sequence[Tensor], batch: torch.Size) -> Tensor:
@@ -137,15 +161,24 @@ class _GraphSystem:
         return values.index_select(-1, first) - values.index_select(-1, second)
 
 
-@kernel()
-def _add_sensitivities(
-    links: np.ndarray, flux: np.ndarray, cell: np.ndarray, design: np.ndarray, out: np.ndarray
-) -> None:
-    """Raising a throat's log conductance acts as a sink and a source of the throat's flux."""
-    first = out.shape[1] - design.shape[1]
-    for throat in range(len(links)):
-        for pore, change in ((links[throat, 0], -flux[throat]), (links[throat, 1], flux[throat])):
-            out[pore, cell[throat]] += change
-            row, features = out[pore, first:], design[throat]
-            for k in range(len(row)):
-                row[k] += change * features[k]
+@kernel(fastmath={"contract"})
+def _add_rows(weights: np.ndarray, rows: np.ndarray, total: np.ndarray) -> None:
+    """In double precision, though the rows are in single."""
+    for k in range(len(rows)):
+        weight = weights[k]
+        for i in range(len(total)):
+            total[i] += weight * rows[k, i]
+
+
+@kernel(error_model="numpy")
+def _average_twice(links: np.ndarray, values: np.ndarray, sums: np.ndarray) -> None:
+    """Each node's degree; its sum of the links' `values`; and its sum of their ends' means."""
+    for link in range(len(links)):
+        for end in range(2):
+            sums[0, links[link, end]] += 1
+            sums[1, links[link, end]] += values[link]
+    for link in range(len(links)):
+        a, b = links[link, 0], links[link, 1]
+        mean = (sums[1, a] / sums[0, a] + sums[1, b] / sums[0, b]) / 2
+        sums[2, a] += mean
+        sums[2, b] += mean

@@ -15,10 +15,10 @@ from scipy import sparse
 from torch import Tensor
 
 from pyro_cg.coarse.base import Block, CoarseModel, Problem, coefficients
-from pyro_cg.coarse.graphs import Conductors, stacked
+from pyro_cg.coarse.graphs import Conductors, Driven, stacked
 from pyro_cg.errors import InputError
-from pyro_cg.media import Packing
-from pyro_cg.media.conversion import in_permeameter
+from pyro_cg.media import Medium, Packing
+from pyro_cg.media.conversion import in_permeameter, once_each
 from pyro_cg.media.partition import Partition
 from pyro_cg.media.probes import probe_means
 from pyro_cg.media.setups import DIRECTIONS, Permeameter
@@ -40,7 +40,7 @@ class _Case(NamedTuple):
     """One medium along one direction."""
 
     reading: Reading
-    conductors: Conductors
+    driven: Driven
     interpolation: sparse.csr_array
     drop: float  # by the bound, at a mean velocity of 1 over a length of 1
     level: np.ndarray  # (latents,): the derivative of log k
@@ -54,15 +54,12 @@ class ImagePermeameter(CoarseModel):
 
     def __init__(self, problem: Problem, features: Sequence[str]) -> None:
         super().__init__(*problem[:4])
-        assert isinstance(problem.setup, Permeameter)
-        self._shaping, self.cases = slice(0, 1 + len(features)), list[_Case]()
-        found, last = None, None
-        for medium, flow in zip(self.media, self.flows, strict=True):
-            if found is None or medium is not last:  # a sample's directions follow each other
-                image, last = in_permeameter(medium), medium
-                solid = (image.scan() if isinstance(image, Packing) else image).solid
-                found = survey(solid, range(solid.ndim), sealed=problem.setup.sealed)
-            self.cases.append(_case(found, int(flow.argmax()), features))
+        self._shaping, setup = slice(0, 1 + len(features)), problem.setup
+        assert isinstance(setup, Permeameter)
+        # Lazily, so that only one medium's voxels are held at a time.
+        surveys = once_each(lambda medium: _survey(medium, setup), self.media)
+        pairs = zip(surveys, self.flows, strict=True)
+        self.cases = [_case(found, int(flow.argmax()), features) for found, flow in pairs]
 
     @classmethod
     def build(cls, problem: Problem, recipe: Any) -> CoarseModel:
@@ -82,7 +79,7 @@ class ImagePermeameter(CoarseModel):
     def solve(self, latent: Tensor, samples: np.ndarray) -> Tensor:
         flat, pressures = latent.double().reshape(-1, *latent.shape[-2:]), []
         for k, case in enumerate(self.cases[sample] for sample in samples):
-            pressure = case.conductors.solve(flat[:, k, self._shaping])
+            pressure = case.driven.solve(flat[:, k, self._shaping])
             level = (flat[:, k] @ torch.from_numpy(case.level)).clamp(
                 -_LARGEST_LEVEL, _LARGEST_LEVEL
             )
@@ -92,11 +89,11 @@ class ImagePermeameter(CoarseModel):
 
     def linearise(self, latent: Tensor, samples: np.ndarray) -> tuple[Tensor, Tensor]:
         cases = [self.cases[sample] for sample in samples]
-        pressures = np.zeros((len(cases), max(len(case.conductors.load) for case in cases)))
+        pressures = np.zeros((len(cases), max(case.driven.num_nodes for case in cases)))
         jacobians = np.zeros((*pressures.shape, latent.shape[1]))
         for k, (case, values) in enumerate(zip(cases, latent.detach().numpy(), strict=True)):
-            slopes = np.zeros((len(case.conductors.load), self._shaping.stop))
-            pressure = case.conductors.linearise(values[self._shaping], slopes)
+            pressure, sensitivities = case.driven.linearise(values[self._shaping])
+            slopes = sensitivities.jacobian()
             share, drop = pressure / pressure[INLET], case.drop * np.exp(-values @ case.level)
             pressures[k, : len(share)] = (share - 1) * drop
             jacobians[k] = -np.outer(pressures[k], case.level)
@@ -110,7 +107,7 @@ class ImagePermeameter(CoarseModel):
     def error_scale(self, sample: int) -> np.ndarray:
         """The spread of the pressures that a probe averages, and what the largest throats miss."""
         case = self.cases[sample]
-        share = case.conductors.theoretical_pressure / case.conductors.theoretical_pressure[INLET]
+        share = case.driven.theoretical_pressure / case.driven.theoretical_pressure[INLET]
         spread = np.maximum(case.interpolation @ share**2 - (case.interpolation @ share) ** 2, 0)
         scale = np.sqrt(spread + _INSIDE**2 + _OF_A_THROAT**2 * case.reading.concentration)
         scale[-1] = _AT_OUTLET
@@ -120,6 +117,12 @@ class ImagePermeameter(CoarseModel):
         """In units of the length along the flow, squared."""
         case = self.cases[sample]
         return np.array([latent @ case.level - np.log(case.drop)])
+
+
+def _survey(medium: Medium, setup: Permeameter) -> Survey:
+    image = in_permeameter(medium)
+    solid = (image.scan() if isinstance(image, Packing) else image).solid
+    return survey(solid, range(solid.ndim), sealed=setup.sealed)
 
 
 def _case(found: Survey, direction: int, features: Sequence[str]) -> _Case:
@@ -133,12 +136,12 @@ def _case(found: Survey, direction: int, features: Sequence[str]) -> _Case:
         Laplacian(circuit.links, circuit.num_nodes),
         network.theory[circuit.throats],
         np.zeros(len(circuit.links), np.int64),
-        throat_features.design(network, features)[circuit.throats],
-        load,
+        throat_features.design(network, features)[circuit.throats].T,
+        load[:, None],
     )
     level = np.concatenate([[1], np.zeros(len(features)), reading.features, [reading.scatter]])
     drop = float(np.prod(network.shape)) / reading.flow_rate
-    return _Case(reading, conductors, _probes(found, direction), drop, level)
+    return _Case(reading, Driven(conductors, np.ones(1)), _probes(found, direction), drop, level)
 
 
 def _probes(found: Survey, direction: int) -> sparse.csr_array:

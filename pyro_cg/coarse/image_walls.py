@@ -16,11 +16,12 @@ from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pyro_cg.coarse.base import Block, UsualErrors, coefficients
+from pyro_cg.coarse.base import Block, CoarseModel, UsualErrors, coefficients
+from pyro_cg.coarse.deviations import Deviations
 from pyro_cg.coarse.graphs import Conductors
 from pyro_cg.coarse.wall_network import WallNetwork, Wiring
 from pyro_cg.media import DiskPack, Medium, PoreImage
-from pyro_cg.media.conversion import between_walls
+from pyro_cg.media.conversion import between_walls, once_each
 from pyro_cg.media.flows import grid_axes, unit_velocities
 from pyro_cg.media.partition import Partition
 from pyro_cg.pores.images import features as throat_features
@@ -43,14 +44,16 @@ class ImageWalls(WallNetwork):
     usual_errors = UsualErrors(dof=(4.0, 4.0, 4.0))  # a few narrow throats hold most of the error
 
     def __init__(self, *problem: Any, features: Sequence[str] = ()) -> None:
-        super().__init__(*problem, features=features)
+        media, *others = problem
+        images = list(once_each(_as_image, media))
+        super().__init__(images, *others, features=features)
+        self.media = media
         self._matrices, self._scales = list[sparse.csr_array](), list[np.ndarray]()
-        for n, (medium, flow) in enumerate(zip(self.media, self.flows, strict=True)):
-            if not n or medium is not self.media[n - 1]:
-                swept = sweep(_solid(medium), self.shape)
+        sweeps = once_each(lambda image: sweep(image.solid, self.shape), images)
+        for n, (swept, flow) in enumerate(zip(sweeps, self.flows, strict=True)):
             pressure, source = flow @ swept.pressure, _SPIKE * flow @ swept.source
-            conductors, matrix, *_ = self.wirings[n]
-            fields = np.column_stack([pressure - matrix @ conductors.theoretical_pressure, source])
+            matrix, theory = self.wirings[n].interpolation, self.driven[n].theoretical_pressure
+            fields = np.column_stack([pressure - matrix @ theory, source])
             fields -= fields[0]
             columns = sparse.csr_array(np.column_stack([fields, -fields.sum(axis=1)]))
             self._matrices.append(sparse.csr_array(sparse.hstack([columns, matrix], format="csr")))
@@ -82,6 +85,11 @@ class ImageWalls(WallNetwork):
         pressure[:, 0], pressure[:, 1], jacobian[:, 1, -1] = 1, latent[:, -1].detach(), 1
         return pressure, jacobian
 
+    def deviations(
+        self, latent: np.ndarray, root: np.ndarray, sample: int
+    ) -> tuple[np.ndarray, Deviations]:
+        return CoarseModel.deviations(self, latent, root, sample)
+
     def error_scale(self, sample: int) -> np.ndarray:
         """The spikes, the fall from one grid point to the next, and a share of the whole."""
         return self._scales[sample]
@@ -92,8 +100,9 @@ class ImageWalls(WallNetwork):
     def log_permeability(self, latent: np.ndarray, sample: int) -> np.ndarray:
         return super().log_permeability(latent[:-1], sample)
 
-    def wire(self, medium: Medium, flow: np.ndarray, features: Sequence[str]) -> Wiring:
-        solid = _solid(medium)
+    def wire(self, medium: Medium, features: Sequence[str]) -> Wiring:
+        assert isinstance(medium, PoreImage)
+        solid = medium.solid
         network, basins = whole_network(solid, sealed=True)
         side, ends, count = len(solid), network.ends, len(network.volume)
         opening = ends[:, 1] < 0
@@ -108,17 +117,17 @@ class ImageWalls(WallNetwork):
             Laplacian(links, count + opening.sum()),
             network.theory / side**2,
             self.partition.locate(*centres.T),
-            throat_features.design(network, features),
-            unit_loads @ flow,
+            throat_features.design(network, features).T,
+            unit_loads,
         )
         places = np.vstack([network.peak[:, [2, 0]] / side, centres[opening]])
         interpolation = _interpolation(network, basins, links, cell, self.shape)
-        return Wiring(conductors, interpolation, places, unit_loads)
+        return Wiring(conductors, interpolation, places)
 
 
-def _solid(medium: Medium) -> np.ndarray:
+def _as_image(medium: Medium) -> PoreImage:
     image = between_walls(medium)
-    return (PoreImage(image.rasterise(_PIXELS)) if isinstance(image, DiskPack) else image).solid
+    return PoreImage(image.rasterise(_PIXELS)) if isinstance(image, DiskPack) else image
 
 
 def _unit_loads(network: ImageNetwork, links: np.ndarray, pore: np.ndarray) -> np.ndarray:

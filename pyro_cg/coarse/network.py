@@ -5,8 +5,6 @@ log conductance = lubrication theory + Σ coefficient x throat feature + the res
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from pyro_cg.coarse.base import UsualErrors
 from pyro_cg.coarse.graphs import Conductors
 from pyro_cg.coarse.pore_interpolation import pore_interpolation
@@ -24,7 +22,7 @@ class Network(WallNetwork):
     # Chosen on Case 2 packs, from two solvers, over eight training sets.
     usual_errors = UsualErrors((0.77, 0.82, 0.69), (1.22, 1.25, 1.6), (4.7, 4.3, 3.25), 0.18)
 
-    def wire(self, medium: Medium, flow: np.ndarray, features: Sequence[str]) -> Wiring:
+    def wire(self, medium: Medium, features: Sequence[str]) -> Wiring:
         if not isinstance(medium, DiskPack):
             raise InputError("this network was fitted to disks; for an image, fit one to images")
         if len(medium) < FEWEST_DISKS:
@@ -33,9 +31,7 @@ class Network(WallNetwork):
                 "solve so small a pack directly with `pyro-cg simulate`"
             )
         pores = PoreFlow(medium, self.partition)
-        design = throat_design(pores.geometry, features).T
-        conductors = Conductors(
-            pores.graph, pores.theory, pores.cell, design, pores.unit_loads @ flow
-        )
+        design = throat_design(pores.geometry, features)
+        conductors = Conductors(pores.graph, pores.theory, pores.cell, design, pores.unit_loads)
         interpolation = pore_interpolation(pores.geometry, self.shape)
-        return Wiring(conductors, interpolation, pores.geometry.centroids, pores.unit_loads)
+        return Wiring(conductors, interpolation, pores.geometry.centroids)

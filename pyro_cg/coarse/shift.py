@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from pyro_cg.coarse.base import Block, CoarseModel
+from pyro_cg.coarse.deviations import Deviations
 
 SHIFT = "origin_shift"
 
@@ -34,6 +35,13 @@ class OriginShift(CoarseModel):
         pressure, jacobian = self.inner.linearise(latent[:, :-1], samples)
         column = self._scales[samples, None].expand_as(pressure)
         return pressure + latent[:, -1:] * column, torch.cat([jacobian, column[..., None]], dim=-1)
+
+    def deviations(
+        self, latent: np.ndarray, root: np.ndarray, sample: int
+    ) -> tuple[np.ndarray, Deviations]:
+        pressure, inner = self.inner.deviations(latent[:-1], root[:-1], sample)
+        scale = self.shift_scale(sample)
+        return pressure + latent[-1] * scale, inner._replace(common=inner.common + root[-1] * scale)
 
     def log_permeability(self, latent: np.ndarray, sample: int) -> np.ndarray:
         return self.inner.log_permeability(latent[:-1], sample)

@@ -9,6 +9,7 @@ from pyro_cg.features.morphology import Cell, Morphology
 from pyro_cg.features.subcell import SUBCELL_FEATURES
 from pyro_cg.features.table import PAPER_FEATURES
 from pyro_cg.media import Medium
+from pyro_cg.media.conversion import once_each
 from pyro_cg.media.partition import Partition
 from pyro_cg.spelling import check_name
 
@@ -53,29 +54,21 @@ def design_array(
 ) -> np.ndarray:
     """The features' raw values, (sample, cell, feature)."""
     features = expand(features)
-    rows: list[np.ndarray] = []
-    last = None
-    for medium in media:
-        if medium is last:  # the same medium under another flow
-            rows.append(rows[-1])
+    rows = once_each(lambda medium: _values(Morphology(medium, partition), features), media)
+    return np.array(list(rows))
+
+
+def _values(morphology: Morphology, features: Sequence[Feature]) -> np.ndarray:
+    values = np.empty((len(morphology.partition), len(features)))
+    for column, feature in enumerate(features):
+        if isinstance(feature, str):
+            values[:, column] = FEATURES[feature](morphology)
             continue
-        last = medium
-        morphology = Morphology(medium, partition)
-        values = np.empty((len(partition), len(features)))
-        for column, feature in enumerate(features):
-            if isinstance(feature, str):
-                values[:, column] = FEATURES[feature](morphology)
-                continue
-            results = np.array([feature(cell) for cell in morphology.cells])
-            if (
-                results.ndim != 1
-                or results.dtype.kind not in "biuf"
-                or not np.isfinite(results).all()
-            ):
-                raise InputError(
-                    f"the feature {name_of(feature)!r} must return one finite number for every "
-                    "cell, an empty one too"
-                )
-            values[:, column] = results
-        rows.append(values)
-    return np.array(rows)
+        results = np.array([feature(cell) for cell in morphology.cells])
+        if results.ndim != 1 or results.dtype.kind not in "biuf" or not np.isfinite(results).all():
+            raise InputError(
+                f"the feature {name_of(feature)!r} must return one finite number for every "
+                "cell, an empty one too"
+            )
+        values[:, column] = results
+    return values

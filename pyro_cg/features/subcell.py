@@ -32,10 +32,7 @@ def _throat_permeability(m: Morphology) -> np.ndarray:
     """By lubrication theory, over Kozeny-Carman's. Without disks to make throats of, it is NaN."""
     if not isinstance(m.medium, DiskPack) or len(m.medium) < FEWEST_DISKS:
         return np.full(1, np.nan)
-    flow = PoreFlow(m.medium, m.partition)
-    return flow.log_permeability(flow.theory, flow.graph.factorise(flow.theory)) + np.log(
-        m.resistivity
-    )
+    return PoreFlow(m.medium, m.partition).log_permeability() + np.log(m.resistivity)
 
 
 def _entries() -> Iterator[Entry]:

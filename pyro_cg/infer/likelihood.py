@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from scipy import sparse
 
+from pyro_cg.coarse.deviations import Deviations
 from pyro_cg.infer.state import State
-from pyro_cg.model.decoder import field_moments, nodal_root
+from pyro_cg.model.decoder import field_moments
 from pyro_cg.model.generative import Model
 
 _NODES_AT_ONCE = 10_000
@@ -92,7 +93,7 @@ class Likelihood:
                 curvature[n] = jacobian.T @ (gram @ jacobian)
                 if linear:
                     gradient[n] = (load - gram @ nodal[k, : len(load)]) @ jacobian
-                    squares += self._squares(n, nodal[k], nodal_root(jacobian, root[k]))
+                    squares += self._squares(n, nodal[k], jacobian @ root[k])
             if not linear:
                 part, gradient[samples] = self._average(samples, mean, root)
                 squares += part
@@ -133,7 +134,8 @@ class Likelihood:
         return sum(map(self._squares, samples, centre, roots), np.zeros(1))
 
     def _squares(self, sample: int, centre: np.ndarray, root: np.ndarray) -> np.ndarray:
-        mean, variance = field_moments(self._coarse.interpolation(sample), centre, root)
+        matrix = self._coarse.interpolation(sample)
+        mean, variance, _ = field_moments(matrix, centre, Deviations.of(root))
         return (
             (self.model.observed[sample] - mean) ** 2 + variance
         ) / self.model.inputs.noise_scale[sample] ** 2

@@ -1,10 +1,15 @@
 """Which media each set-up takes."""
 
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
 import numpy as np
 
 from pyro_cg.errors import InputError
 from pyro_cg.media import DiskPack, Medium, Packing, PoreImage, Scan
 from pyro_cg.media.setups import Setup, Walls
+
+_Result = TypeVar("_Result")
 
 
 def in_permeameter(medium: Medium) -> Scan | Packing:
@@ -28,3 +33,12 @@ def between_walls(medium: Medium) -> DiskPack | PoreImage:
 def suited(medium: Medium, setup: Setup) -> Medium:
     """A medium as a set-up takes it."""
     return between_walls(medium) if isinstance(setup, Walls) else in_permeameter(medium)
+
+
+def once_each(function: Callable[[Any], _Result], media: Iterable[Medium]) -> Iterator[_Result]:
+    """`function` of each medium. One that follows itself, under another flow, is not done again."""
+    last: Any = object()
+    for medium in media:
+        if medium is not last:
+            last, result = medium, function(medium)
+        yield result

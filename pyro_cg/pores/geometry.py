@@ -15,14 +15,20 @@ from pyro_cg.pores.triangulation import triangulate
 class PoreGeometry:
     """Pores are the triangles of the radius-weighted triangulation, and throats their shared sides.
 
-    Points on the walls take part as disks of radius zero.
+    Points on the walls take part as disks of radius zero. Side k of a pore faces its corner k.
     """
 
     disks: np.ndarray  #: (n, 3), the wall points last
     corners: np.ndarray  #: (pores, 3), counter-clockwise
-    neighbours: np.ndarray  #: (pores, 3): the pore opposite each corner, or -1 at a wall
+    neighbours: np.ndarray  #: (pores, 3): the pore beyond each side, or -1 at a wall
+    throats: np.ndarray  #: (pores, 3): the throat on each side, or -1
+    centroids: np.ndarray  #: (pores, 2)
     pores: np.ndarray  #: (throats, 2): on the left and on the right of the first end to the second
-    sides: np.ndarray  #: (throats, 2): the corner of each of those pores that faces the throat
+    ends: np.ndarray  #: (2, throats): the two disks
+    gaps: np.ndarray  #: (throats,): from rim to rim
+    radii: np.ndarray  #: (throats,): r1 r2 / (r1 + r2); a wall is flat, so there it is r
+    directions: np.ndarray  #: (2, throats): the unit vector from the first end to the second
+    middles: np.ndarray  #: (2, throats): of each gap
 
     @classmethod
     def of(cls, pack: DiskPack) -> "PoreGeometry":
@@ -32,115 +38,89 @@ class PoreGeometry:
         corners, neighbours = triangulate(disks)
         if len(corners) != len(disks) + len(solid) - 2:
             raise SolverError("the pores of this pack do not fill the square")
-        left, side = np.nonzero(neighbours > np.arange(len(corners))[:, None])
-        right = neighbours[left, side]
-        facing = (neighbours[right] == left[:, None]).argmax(axis=1)
+        count = np.count_nonzero(neighbours >= 0) // 2
+        throats, centroids = np.empty_like(corners), np.empty((len(corners), 2))
+        pores, ends = np.empty((count, 2), np.uint32), np.empty((2, count), np.uint32)
+        sizes = np.empty((6, count))
+        _measure(disks, corners, neighbours, throats, centroids, pores, ends, sizes)
         return cls(
-            disks,
-            corners,
-            neighbours,
-            np.column_stack([left, right]),
-            np.column_stack([side, facing]),
+            disks=disks,
+            corners=corners,
+            neighbours=neighbours,
+            throats=throats,
+            centroids=centroids,
+            pores=pores,
+            ends=ends,
+            gaps=sizes[0],
+            radii=sizes[1],
+            directions=sizes[2:4],
+            middles=sizes[4:],
         )
 
     @cached_property
-    def side_ends(self) -> tuple[np.ndarray, np.ndarray]:
-        """The disks at the start and at the end of each side, (pores, 3)."""
-        return self.corners[:, [1, 2, 0]], self.corners[:, [2, 0, 1]]
-
-    @cached_property
-    def side_lengths(self) -> np.ndarray:
-        """(pores, 3): from centre to centre."""
-        (start, end), x, y = self.side_ends, self.disks[:, 0], self.disks[:, 1]
-        return np.sqrt((x[end] - x[start]) ** 2 + (y[end] - y[start]) ** 2)
-
-    @cached_property
-    def side_gaps(self) -> np.ndarray:
-        """(pores, 3): from rim to rim."""
-        (start, end), radius = self.side_ends, self.disks[:, 2]
-        return self.side_lengths - radius[start] - radius[end]
-
-    @cached_property
-    def ends(self) -> tuple[np.ndarray, np.ndarray]:
-        """The two disks of each throat."""
-        return self.of_throats(self.side_ends[0]), self.of_throats(self.side_ends[1])
-
-    @cached_property
-    def gaps(self) -> np.ndarray:
-        """The width of each throat."""
-        return self.of_throats(self.side_gaps)
-
-    @cached_property
-    def radii(self) -> np.ndarray:
-        """Each throat's reduced radius r1 r2 / (r1 + r2); a wall is flat, so there it is r."""
-        first, second = (self.disks[end, 2] for end in self.ends)
-        reduced = first * second / np.maximum(first + second, 1e-300)
-        return np.maximum(np.where(reduced > 0, reduced, first + second), self.gaps / 200)
-
-    @cached_property
-    def directions(self) -> np.ndarray:
-        """(throats, 2): the unit vector from a throat's first disk to its second."""
-        first, second = (self.disks.take(end, axis=0)[:, :2] for end in self.ends)
-        return (second - first) / self.of_throats(self.side_lengths)[:, None]
-
-    @cached_property
-    def middles(self) -> np.ndarray:
-        """(throats, 2): the middle of each gap."""
-        first = self.disks.take(self.ends[0], axis=0)
-        return first[:, :2] + self.directions * (first[:, 2] + self.gaps / 2)[:, None]
-
-    @cached_property
-    def wall_ends(self) -> np.ndarray:
-        """(throats,): the end that is a wall point, or -1."""
-        first, second = self.ends
-        return np.where(
-            self.disks[first, 2] == 0, first, np.where(self.disks[second, 2] == 0, second, -1)
-        )
-
-    @cached_property
-    def wall_tangents(self) -> np.ndarray:
-        """(throats, 2): the direction of the wall that a throat ends on, or zero."""
-        tangents, throat = np.zeros((len(self.gaps), 2)), np.flatnonzero(self.wall_ends >= 0)
-        tangents[throat, np.where(self.disks[self.wall_ends[throat], 1] % 1 == 0, 0, 1)] = 1
-        return tangents
-
-    @cached_property
-    def centroids(self) -> np.ndarray:
-        """(pores, 2)."""
-        return sum(self.disks[self.corners[:, k], :2] for k in range(3)) / 3  # type: ignore[return-value]
-
-    def of_throats(self, by_side: np.ndarray, pore: int = 0, turn: int = 0) -> np.ndarray:
-        """Values (throats,) from values (pores, 3), seen from the left (0) or right (1) pore.
-
-        `turn` moves on to that pore's next side.
-        """
-        return by_side.ravel()[3 * self.pores[:, pore] + (self.sides[:, pore] + turn) % 3]
+    def at_walls(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The throats that end on a wall; the place (k, 2) of that end; the wall's direction."""
+        first, second = self.ends >= np.count_nonzero(self.disks[:, 2])
+        throats = np.flatnonzero(first | second)
+        places = self.disks[self.ends[1 - first[throats], throats], :2]
+        level = places[:, 1] % 1 == 0
+        return throats, places, np.column_stack([level, ~level]).astype(float)
 
 
-@kernel()
+@kernel(error_model="numpy")
+def _measure(
+    disks: np.ndarray,
+    corners: np.ndarray,
+    neighbours: np.ndarray,
+    throats: np.ndarray,
+    centroids: np.ndarray,
+    pores: np.ndarray,
+    ends: np.ndarray,
+    sizes: np.ndarray,
+) -> None:
+    count, sides = 0, np.empty(len(pores) + 1, np.uint32)
+    for k in range(3 * len(corners)):  # free of branches, which could not be predicted
+        sides[count], throats[k // 3, k % 3] = k, -1
+        count += neighbours[k // 3, k % 3] > k // 3
+    for throat in range(count):
+        pore, side = np.uint32(sides[throat] // 3), np.uint32(sides[throat] % 3)
+        other = np.uint32(neighbours[pore, side])
+        facing = (neighbours[other, 1] == pore) + 2 * (neighbours[other, 2] == pore)
+        throats[pore, side] = throats[other, facing] = throat
+        a, b = np.uint32(corners[pore, (side + 1) % 3]), np.uint32(corners[pore, (side + 2) % 3])
+        pores[throat, 0], pores[throat, 1], ends[0, throat], ends[1, throat] = pore, other, a, b
+        dx, dy = disks[b, 0] - disks[a, 0], disks[b, 1] - disks[a, 1]
+        length, first, second = np.sqrt(dx * dx + dy * dy), disks[a, 2], disks[b, 2]
+        gap, reduced = length - first - second, first * second / max(first + second, 1e-300)
+        sizes[0, throat] = gap
+        sizes[1, throat] = max(reduced if reduced > 0 else first + second, gap / 200)
+        sizes[2, throat], sizes[3, throat] = dx / length, dy / length
+        for axis in range(2):
+            sizes[4 + axis, throat] = disks[a, axis] + sizes[2 + axis, throat] * (first + gap / 2)
+    for k in range(len(corners)):
+        a, b, c = corners[k, 0], corners[k, 1], corners[k, 2]
+        for axis in range(2):
+            centroids[k, axis] = (disks[a, axis] + disks[b, axis] + disks[c, axis]) / 3
+
+
 def _wall_points(disks: np.ndarray) -> np.ndarray:
     """The corners, the foot of each disk that faces a wall, and more wherever those leave a gap."""
-    spacing = 0.8 / np.sqrt(len(disks) + 16)
-    points = []
-    for wall in range(4):
-        along = disks[:, wall % 2]
-        depth = disks[:, 1 - wall % 2] if wall in (0, 3) else 1 - disks[:, 1 - wall % 2]
-        near = np.flatnonzero(depth - disks[:, 2] < 1.5 * spacing)
-        near = near[np.argsort(along[near])]
-        x, power = along[near], depth[near] ** 2 - disks[near, 2] ** 2
-        feet = [0.0]
-        for k in range(len(near)):
-            if ((x - x[k]) ** 2 + power).min() >= power[k] and x[k] - feet[-1] > 1e-9:
-                feet.append(x[k])
-        feet.append(1.0)
-        if wall >= 2:
-            feet.reverse()
-        for k in range(len(feet) - 1):
-            count = int(abs(feet[k + 1] - feet[k]) / spacing) + 1
-            for step in range(count):
-                position, level = (
-                    feet[k] + (feet[k + 1] - feet[k]) * step / count,
-                    1.0 * (wall in (1, 2)),
-                )
-                points.append((level, position, 0.0) if wall % 2 else (position, level, 0.0))
-    return np.array(points)
+    spacing, (x, y, radius) = 0.8 / np.sqrt(len(disks) + 16), disks.T.copy()
+    marks = []
+    for wall, (along, depth) in enumerate(((x, y), (y, 1 - x), (x, 1 - y), (y, x))):
+        near = np.flatnonzero(depth - radius < 1.5 * spacing)
+        places, power = along[near], depth[near] ** 2 - radius[near] ** 2
+        faces = ((places[:, None] - places) ** 2 + power).min(axis=1, initial=np.inf) >= power
+        feet = np.sort(np.append(0.0, places[faces]))
+        feet = np.concatenate([[0.0], feet[1:][feet[1:] - feet[:-1] > 1e-9], [1.0]])
+        marks.append(feet if wall < 2 else feet[::-1])
+    start = np.concatenate([feet[:-1] for feet in marks])
+    span = np.concatenate([feet[1:] for feet in marks]) - start
+    count = (abs(span) / spacing).astype(np.int64) + 1
+    piece = np.repeat(np.arange(len(count)), count)
+    step = np.arange(len(piece)) - (np.cumsum(count) - count)[piece]
+    walls = np.repeat(np.arange(4), [len(feet) - 1 for feet in marks])[piece]
+    points = np.zeros((len(piece), 3))
+    points[:, :2] = np.array([0.0, 1.0, 1.0, 0.0])[walls, None]
+    points[np.arange(len(piece)), walls % 2] = start[piece] + span[piece] * step / count[piece]
+    return points

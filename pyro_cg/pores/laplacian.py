@@ -7,6 +7,10 @@ import qdldl
 from scipy import sparse
 
 from pyro_cg.compiled import kernel
+from pyro_cg.simd import read, write
+
+#: Loads that are solved side by side.
+WIDE = 64
 
 
 class Factor(NamedTuple):
@@ -16,25 +20,26 @@ class Factor(NamedTuple):
     row: np.ndarray
     lower: np.ndarray
     diagonal: np.ndarray
-    order: np.ndarray
+    order: np.ndarray  #: the nodes, as they are eliminated
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """For loads (nodes,) or (nodes, k)."""
-        result = np.array(loads, order="C")
-        for column in result.reshape(len(result), -1).T:
-            _substitute_one(*self, column)
-        return result
+        columns = loads.reshape(len(loads), -1)
+        result = np.empty(columns.shape)
+        for first in range(0, columns.shape[1], 4):
+            _solve_four(*self, np.ascontiguousarray(columns, float), first, result)
+        return result.reshape(loads.shape)
 
-    def solve_in_place(self, loads: np.ndarray) -> None:
-        """For many loads (nodes, k) at once."""
-        _substitute(*self, loads)
+    def solve_wide(self, loads: np.ndarray) -> None:
+        """In place, for loads (nodes, `WIDE`) whose rows are in the order of elimination."""
+        _substitute_wide(self.start, self.row, self.lower, self.diagonal, loads)
 
 
 class Laplacian:
     """The graph of `links` (links, 2), lower node first. Node 0 is tied to the ground."""
 
     def __init__(self, links: np.ndarray, num_nodes: int) -> None:
-        self.links, self._nodes = links, np.arange(num_nodes)
+        self.links, self._nodes = np.ascontiguousarray(links, np.uint32), np.arange(num_nodes)
         rows, columns = np.append(links[:, 0], self._nodes), np.append(links[:, 1], self._nodes)
         # Parallel links share an entry.
         keys, self._entry = np.unique(
@@ -57,60 +62,59 @@ class Laplacian:
         else:
             self._solver.update(self._matrix, upper=True)
         lower, pivots, order = self._solver.factors()
-        return Factor(lower.indptr, lower.indices, lower.data, pivots, order)
+        start, row, order = (v.astype(np.uint32) for v in (lower.indptr, lower.indices, order))
+        return Factor(start, row, lower.data, pivots, order)
 
     def drops(self, potential: np.ndarray) -> np.ndarray:
         """The fall of a potential (nodes, ...) along each link."""
         return potential.take(self.links[:, 0], axis=0) - potential.take(self.links[:, 1], axis=0)
 
 
-@kernel(fastmath={"contract"}, error_model="numpy")
-def _substitute_one(
+def _substitution(width: int) -> Any:
+    """QDLDL's own solve takes one load at a time. Here a row of them stays in registers."""
+
+    @kernel(error_model="numpy")
+    def substitute(
+        start: np.ndarray,
+        row: np.ndarray,
+        lower: np.ndarray,
+        diagonal: np.ndarray,
+        values: np.ndarray,
+    ) -> None:
+        for j in range(len(diagonal)):
+            held = read(values, width * j, width)
+            for entry in range(np.uint64(start[j]), np.uint64(start[j + 1])):
+                at = width * np.int64(row[entry])
+                write(values, at, read(values, at, width) - held * lower[entry])
+        for j in range(len(diagonal) - 1, -1, -1):
+            held = read(values, width * j, width) * (1 / diagonal[j])
+            for entry in range(np.int64(start[j + 1]) - 1, np.int64(start[j]) - 1, -1):
+                at = width * np.int64(row[np.uint64(entry)])
+                held = held - read(values, at, width) * lower[np.uint64(entry)]
+            write(values, width * j, held)
+
+    return substitute
+
+
+_substitute_four, _substitute_wide = _substitution(4), _substitution(WIDE)
+
+
+@kernel()
+def _solve_four(
     start: np.ndarray,
     row: np.ndarray,
     lower: np.ndarray,
     diagonal: np.ndarray,
     order: np.ndarray,
-    load: np.ndarray,
+    loads: np.ndarray,
+    first: int,
+    out: np.ndarray,
 ) -> None:
-    values = load[order]
-    for j in range(len(diagonal)):
-        for entry in range(start[j], start[j + 1]):
-            values[row[entry]] -= lower[entry] * values[j]
-    for j in range(len(diagonal) - 1, -1, -1):
-        total = values[j] / diagonal[j]
-        for entry in range(start[j], start[j + 1]):
-            total -= lower[entry] * values[row[entry]]
-        values[j] = load[order[j]] = total
-
-
-@kernel(fastmath={"contract"}, error_model="numpy")
-def _substitute(
-    start: np.ndarray,
-    row: np.ndarray,
-    lower: np.ndarray,
-    diagonal: np.ndarray,
-    order: np.ndarray,
-    values: np.ndarray,
-) -> None:
-    """QDLDL's own solve takes one load at a time; a Jacobian has a hundred."""
-    width = values.shape[1]
-    held = np.empty(width)
-    for j in range(len(diagonal)):
-        own = np.uint64(order[j])
-        for k in range(width):
-            held[k] = values[own, k]
-        for entry in range(start[j], start[j + 1]):
-            i, factor = np.uint64(order[row[entry]]), lower[entry]
-            for k in range(width):
-                values[i, k] -= factor * held[k]
-    for j in range(len(diagonal) - 1, -1, -1):
-        own, inverse = np.uint64(order[j]), 1 / diagonal[j]
-        for k in range(width):
-            held[k] = values[own, k] * inverse
-        for entry in range(start[j], start[j + 1]):
-            i, factor = np.uint64(order[row[entry]]), lower[entry]
-            for k in range(width):
-                held[k] -= factor * values[i, k]
-        for k in range(width):
-            values[own, k] = held[k]
+    values, count = np.empty((len(order), 4)), min(loads.shape[1] - first, 4)
+    for j in range(len(order)):
+        for k in range(4):
+            values[j, k] = loads[order[j], first + k] if k < count else 0.0
+    _substitute_four(start, row, lower, diagonal, values)
+    for j in range(len(order)):
+        for k in range(count):
+            out[order[j], first + k] = values[j, k]

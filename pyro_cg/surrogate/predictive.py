@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from pyro_cg.coarse.deviations import Deviations
 from pyro_cg.coarse.shift import SHIFT
 from pyro_cg.infer.correlation import correlated_noise
-from pyro_cg.model.decoder import field_moments, nodal_root
+from pyro_cg.model.decoder import field_moments
 from pyro_cg.model.layout import Inputs, Layout
 from pyro_cg.surrogate.calibration import Calibration, Scales
 from pyro_cg.surrogate.posterior import Posterior, matrix_root
@@ -63,7 +64,7 @@ class Predictive:
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation. They do not depend on a seed."""
         if self._calibration is None:
-            mean, variance = field_moments(
+            mean, variance, _ = field_moments(
                 self._matrix, *self._nodal_moments(self.latent_covariance)
             )
             variance += self.noise_variance
@@ -81,17 +82,16 @@ class Predictive:
         matrix = (
             self._matrix if isinstance(points, slice) else self._matrix[np.append(0, points + 1)]
         )
-        mean, smooth = field_moments(matrix, centre, root)
-        averaging = (np.ones(matrix.shape[0]) @ matrix / matrix.shape[0]).astype(root.dtype)
+        mean, smooth, level = field_moments(matrix, centre, root)
         return Spread(
             mean=mean,
             smooth=smooth,
-            level=float(np.square(averaging @ root[: len(averaging)]).sum()),
+            level=level,
             shift=self.shift_variance(calibrated=True),
             noise=self.noise_variance[points],
         )
 
-    @property
+    @cached_property
     def noise_variance(self) -> np.ndarray:
         """(points,), before any calibration."""
         return self._posterior.noise_precision.variance_scale * self._noise_scale**2
@@ -125,7 +125,7 @@ class Predictive:
         errors = scales.field * (fields - spread.mean) + scales.shift * shift
         return self._field(spread.mean + scales.draw_tails(rng, len(fields))[:, None] * errors)
 
-    @property
+    @cached_property
     def scales(self) -> Scales:
         """The calibration's factors for this medium and flow."""
         if self._calibration is None:
@@ -141,19 +141,15 @@ class Predictive:
         """The median effective permeability of each cell."""
         return np.exp(self._inputs.coarse.log_permeability(self.latent_mean, self._samples[0]))
 
-    def _nodal_moments(self, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _nodal_moments(self, covariance: np.ndarray) -> tuple[np.ndarray, Deviations]:
         """The mean, and a root of the covariance."""
-        coarse, root = self._inputs.coarse, matrix_root(covariance)
+        coarse = self._inputs.coarse
         if coarse.nearly_linear:
-            nodal, jacobian = coarse.linearise(
-                torch.from_numpy(self.latent_mean[None]), self._samples
-            )
-            centre, spread = nodal[0].numpy(), nodal_root(jacobian[0].numpy(), root)
-        else:
-            draws = self._solve(self.latent_mean + _balanced_normals(len(root)) @ root)
-            centre = draws.mean(axis=0)
-            spread = (draws - centre).T / np.sqrt(len(draws))
-        return centre, spread
+            return coarse.deviations(self.latent_mean, _any_root(covariance), self._samples[0])
+        normals = _balanced_normals(len(covariance))
+        draws = self._solve(self.latent_mean + normals @ matrix_root(covariance))
+        centre = draws.mean(axis=0)
+        return centre, Deviations.of((draws - centre).T / np.sqrt(len(draws)))
 
     def _solve(self, latent: np.ndarray) -> np.ndarray:
         if (floor := self._layout.floor) is not None:
@@ -163,7 +159,17 @@ class Predictive:
         return nodal[:, 0, : self._matrix.shape[1]].detach().numpy()
 
     def _field(self, values: np.ndarray) -> np.ndarray:
-        return np.insert(values, 0, 0.0, axis=-1).reshape(*values.shape[:-1], *self._layout.shape)
+        batch = values.shape[:-1]
+        padded = np.concatenate([np.zeros((*batch, 1)), values], axis=-1)
+        return padded.reshape(*batch, *self._layout.shape)
+
+
+def _any_root(covariance: np.ndarray) -> np.ndarray:
+    """Cholesky's, if there is one: it is the quickest, and keeps the zeros between blocks."""
+    try:
+        return np.linalg.cholesky(covariance + np.diag(1e-300 * (covariance.diagonal() == 0)))
+    except np.linalg.LinAlgError:
+        return matrix_root(covariance)
 
 
 @cache

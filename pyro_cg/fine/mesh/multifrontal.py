@@ -136,8 +136,8 @@ def _add_child(
         for j in range(first, whole):
             source, target = np.uint64(band + 8 * j), across[np.uint64(j)]
             for k in range(8):
-                i = top + np.uint64(k)
-                front[down[i] + target] += child[source + i]
+                own = top + np.uint64(k)
+                front[down[own] + target] += child[source + own]
         for j in range(whole, min(row + 8, end)):
             source, target = np.uint64(band + 8 * j), across[np.uint64(j)]
             for i in range(np.uint64(max(j, row)), np.uint64(min(row + 8, end))):

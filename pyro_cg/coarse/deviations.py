@@ -1,0 +1,84 @@
+"""A root of the covariance of nodal pressures, and the variances that it gives on a grid."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pyro_cg.compiled import kernel
+from pyro_cg.memory import aligned
+from pyro_cg.pores.laplacian import WIDE
+from pyro_cg.simd import fold, lane, read
+
+
+class Deviations(NamedTuple):
+    """Fields on the nodes whose squares add up to the variance, `WIDE` of them side by side.
+
+    Node n has the values `scale` x `blocks[:, rows[n]]` + `common`. Single precision is ample for
+    a spread, and the scale keeps it in range.
+    """
+
+    blocks: np.ndarray  #: (blocks, nodes, WIDE); the fields beyond those of `common` are zero
+    rows: np.ndarray  #: (nodes,)
+    scale: float
+    common: np.ndarray  #: (fields,)
+
+    @classmethod
+    def of(cls, fields: np.ndarray) -> "Deviations":
+        """From an array (nodes, fields)."""
+        (nodes, count), scale = fields.shape, float(abs(fields).max()) or 1.0
+        blocks = zero_blocks(nodes, count)
+        for block, first in zip(blocks, range(0, count, WIDE), strict=True):
+            np.multiply(fields[:, first : first + WIDE], 1 / scale, out=block[:, : count - first])
+        return cls(blocks, np.arange(nodes, dtype=np.uint32), scale, np.zeros(count))
+
+    def pinned(self, nodes: np.ndarray, weights: np.ndarray) -> "Deviations":
+        """Shifted, so that a weighted mean of some nodes is zero."""
+        mean = (weights @ self.blocks[:, self.rows[nodes]]).ravel()[: len(self.common)]
+        return self._replace(common=-self.scale * mean)
+
+    def variances(self, matrix: csr_array) -> tuple[np.ndarray, float]:
+        """Of the points that `matrix` interpolates to, and of their average."""
+        scale = max(self.scale, abs(self.common).max())
+        common = np.zeros((len(self.blocks), WIDE), np.float32)
+        common.flat[: len(self.common)] = self.common / scale
+        weights = np.multiply(matrix.data, self.scale / scale, dtype=np.float32)
+        rows, variance = self.rows.take(matrix.indices), np.zeros(matrix.shape[0])
+        sums = np.zeros((len(self.blocks), WIDE))
+        _square_rows(
+            matrix.indptr.astype(np.uint32), rows, weights, self.blocks, common, variance, sums
+        )
+        return variance * scale**2, float(np.square(sums * scale / len(variance)).sum())
+
+
+def zero_blocks(nodes: int, count: int, dtype: type = np.float32) -> np.ndarray:
+    """Room for `count` fields."""
+    blocks = aligned(-(-count // WIDE) * nodes * WIDE, dtype).reshape(-1, nodes, WIDE)
+    blocks.fill(0)
+    return blocks
+
+
+@kernel()
+def _square_rows(
+    start: np.ndarray,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    blocks: np.ndarray,
+    common: np.ndarray,
+    variance: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    for b in range(len(blocks)):
+        own, first = read(common, WIDE * b, WIDE), b * blocks.shape[1]
+        for part in range(0, len(variance), 256):  # single precision holds a short sum
+            total = own * 0.0
+            for point in range(np.uint64(part), np.uint64(min(part + 256, len(variance)))):
+                value = own
+                for entry in range(np.uint64(start[point]), np.uint64(start[point + np.uint64(1)])):
+                    value = (
+                        value + read(blocks, WIDE * (first + rows[entry]), WIDE) * weights[entry]
+                    )
+                variance[point] += lane(fold(value * value, 1), 0)
+                total = total + value
+            for k in range(WIDE):
+                sums[b, k] += lane(total, k)
