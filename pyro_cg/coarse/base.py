@@ -130,9 +130,9 @@ class CoarseModel(ABC):
     def deviations(
         self, latent: np.ndarray, root: np.ndarray, sample: int
     ) -> tuple[np.ndarray, Deviations]:
-        """The solution (nodes,) at latents (latents,), and its Jacobian times `root`."""
+        """The solution (nodes,) at latents (latents,), and its Jacobian times `root`, as precise as that."""
         nodal, jacobian = self.linearise(torch.from_numpy(latent[None]), np.array([sample]))
-        return nodal[0].numpy(), Deviations.of(jacobian[0].numpy() @ root)
+        return nodal[0].numpy(), Deviations.of(jacobian[0].numpy() @ root, root.dtype)
 
     def baseline(self, sample: int) -> np.ndarray:
         """A physical guess (cells,) at the cells' latents, up to a constant."""

@@ -1,6 +1,6 @@
 """A root of the covariance of nodal pressures, and the variances that it gives on a grid."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from pyro_cg.compiled import kernel
 from pyro_cg.memory import aligned
 from pyro_cg.pores.laplacian import WIDE
-from pyro_cg.simd import fold, lane, read
+from pyro_cg.simd import fold, lane, read, write
 
 
 class Deviations(NamedTuple):
@@ -24,10 +24,10 @@ class Deviations(NamedTuple):
     common: np.ndarray  #: (fields,)
 
     @classmethod
-    def of(cls, fields: np.ndarray) -> "Deviations":
+    def of(cls, fields: np.ndarray, dtype: Any = np.float32) -> "Deviations":
         """From an array (nodes, fields)."""
         (nodes, count), scale = fields.shape, float(abs(fields).max()) or 1.0
-        blocks = zero_blocks(nodes, count)
+        blocks = zero_blocks(nodes, count, dtype)
         for block, first in zip(blocks, range(0, count, WIDE), strict=True):
             np.multiply(fields[:, first : first + WIDE], 1 / scale, out=block[:, : count - first])
         return cls(blocks, np.arange(nodes, dtype=np.uint32), scale, np.zeros(count))
@@ -50,8 +50,29 @@ class Deviations(NamedTuple):
         )
         return variance * scale**2, float(np.square(sums * scale / len(variance)).sum())
 
+    def quadratic(self, matrix: csr_array, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Fᵀ `matrix` F and Fᵀ `vector`, for the fields F and a symmetric matrix. It uses them up."""
+        blocks, count, dtype = self.blocks, len(self.common), self.blocks.dtype
+        scale, size = max(self.scale, abs(self.common).max()), abs(matrix.data).max()
+        common = np.zeros((len(blocks), 1, WIDE), dtype)
+        common.flat[:count] = self.common / scale
+        weights, sized = np.multiply(matrix.data, 1 / size, dtype=dtype), vector / size / scale
+        strength, ordered = abs(sized).max() or 1.0, np.zeros(len(self.rows), dtype)
+        ordered[self.rows[: len(vector)]] = sized / strength
+        product, form = aligned(blocks[0].size, dtype).reshape(-1, WIDE), np.zeros((count, count))
+        product[self.rows[len(vector) :]] = 0
+        parts = [block[:, : count - WIDE * b] for b, block in enumerate(blocks)]
+        for b, block in enumerate(blocks):
+            _shift(block, dtype.type(self.scale / scale), common[b])
+            _multiply(matrix.indptr, matrix.indices, weights, self.rows, block, product)
+            own = slice(WIDE * b, WIDE * (b + 1))
+            for a in range(b + 1):
+                form[own, WIDE * a : WIDE * (a + 1)] = product[:, : count - WIDE * b].T @ parts[a]
+        form, linear = np.tril(form) + np.tril(form, -1).T, np.hstack([ordered @ v for v in parts])
+        return form * (size * scale**2), linear.astype(float) * (strength * size * scale**2)
 
-def zero_blocks(nodes: int, count: int, dtype: type = np.float32) -> np.ndarray:
+
+def zero_blocks(nodes: int, count: int, dtype: Any) -> np.ndarray:
     """Room for `count` fields."""
     blocks = aligned(-(-count // WIDE) * nodes * WIDE, dtype).reshape(-1, nodes, WIDE)
     blocks.fill(0)
@@ -82,3 +103,27 @@ def _square_rows(
                 total = total + value
             for k in range(WIDE):
                 sums[b, k] += lane(total, k)
+
+
+@kernel()
+def _shift(block: np.ndarray, scale: float, common: np.ndarray) -> None:
+    for row in range(len(block)):
+        write(block, WIDE * row, read(block, WIDE * row, WIDE) * scale + read(common, 0, WIDE))
+
+
+@kernel()
+def _multiply(
+    start: np.ndarray,
+    nodes: np.ndarray,
+    weights: np.ndarray,
+    rows: np.ndarray,
+    block: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    zero = read(block, 0, WIDE) * 0.0
+    for node in range(len(start) - 1):
+        total = zero
+        for entry in range(np.uint64(start[node]), np.uint64(start[node + 1])):
+            row = np.int64(rows[np.uint64(nodes[entry])])
+            total = total + read(block, WIDE * row, WIDE) * weights[entry]
+        write(out, WIDE * np.int64(rows[node]), total)

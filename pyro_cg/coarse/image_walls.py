@@ -17,7 +17,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pyro_cg.coarse.base import Block, CoarseModel, UsualErrors, coefficients
-from pyro_cg.coarse.deviations import Deviations
 from pyro_cg.coarse.graphs import Conductors
 from pyro_cg.coarse.wall_network import WallNetwork, Wiring
 from pyro_cg.media import DiskPack, Medium, PoreImage
@@ -85,10 +84,7 @@ class ImageWalls(WallNetwork):
         pressure[:, 0], pressure[:, 1], jacobian[:, 1, -1] = 1, latent[:, -1].detach(), 1
         return pressure, jacobian
 
-    def deviations(
-        self, latent: np.ndarray, root: np.ndarray, sample: int
-    ) -> tuple[np.ndarray, Deviations]:
-        return CoarseModel.deviations(self, latent, root, sample)
+    deviations = CoarseModel.deviations  # those of a plain network lack the three nodes
 
     def error_scale(self, sample: int) -> np.ndarray:
         """The spikes, the fall from one grid point to the next, and a share of the whole."""

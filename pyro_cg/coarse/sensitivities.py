@@ -28,22 +28,23 @@ class Sensitivities(NamedTuple):
 
     def jacobian(self) -> np.ndarray:
         """(nodes, latents), in double precision."""
-        blocks, rows, scale, _ = self.along(np.eye(self.num_latents), np.float64)
+        blocks, rows, scale, _ = self.along(np.eye(self.num_latents))
         result = np.empty((len(rows), self.num_latents))
         _gather(blocks, rows, scale, result)
         return result
 
-    def along(self, directions: np.ndarray, dtype: type = np.float32) -> Deviations:
-        """The Jacobian times `directions` (latents, k)."""
+    def along(self, directions: np.ndarray) -> Deviations:
+        """The Jacobian times `directions` (latents, k), in their precision."""
         (_, count), order = directions.shape, self.factor.order
-        rows = np.empty_like(order)
+        rows, dtype = np.empty_like(order), directions.dtype
         rows[order] = np.arange(len(order))
         ends, blocks = rows.take(self.links), zero_blocks(len(order), count, dtype)
         size, strength = (float(abs(values).max()) or 1.0 for values in (directions, self.flux))
         flux, of_cells = self.flux / strength, self.num_latents - len(self.design)
         changes = aligned(_AT_ONCE * WIDE, dtype).reshape(-1, WIDE)
         for block, first in zip(blocks, range(0, count, WIDE), strict=True):
-            own, width = np.zeros((self.num_latents, WIDE), dtype), min(count - first, WIDE)
+            own: np.ndarray = np.zeros((self.num_latents, WIDE), dtype)
+            width = min(count - first, WIDE)
             own[:, :width] = directions[:, first : first + WIDE] / size
             changes.fill(0)
             by_features = own[of_cells:].any()

@@ -41,7 +41,9 @@ class OriginShift(CoarseModel):
     ) -> tuple[np.ndarray, Deviations]:
         pressure, inner = self.inner.deviations(latent[:-1], root[:-1], sample)
         scale = self.shift_scale(sample)
-        return pressure + latent[-1] * scale, inner._replace(common=inner.common + root[-1] * scale)
+        return pressure + latent[-1] * scale, inner._replace(
+            common=inner.common + root[-1].astype(float) * scale
+        )
 
     def log_permeability(self, latent: np.ndarray, sample: int) -> np.ndarray:
         return self.inner.log_permeability(latent[:-1], sample)

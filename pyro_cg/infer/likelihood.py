@@ -149,6 +149,7 @@ class Likelihood:
             matrix, scale = self._coarse.interpolation(n), self.model.inputs.noise_scale[n]
             if matrix is not last or len(scale) > 1:
                 weight = np.append(0, np.broadcast_to(pattern / scale**2, observed.shape))
-                weighted = sparse.csr_array(matrix.T.multiply(weight))
+                weighted = sparse.csr_array(matrix.T)
+                weighted.data = weighted.data * weight.take(weighted.indices)
                 gram, last = weighted @ matrix, matrix
             self._normal_equations.append((gram, weighted @ np.append(0, observed)))

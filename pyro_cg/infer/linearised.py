@@ -4,12 +4,13 @@ Only the sum of the squared errors is then needed, and the curvature gives its e
 """
 
 import numpy as np
-import torch
-from scipy import sparse
+from scipy.linalg import lapack
 
 from pyro_cg.infer.likelihood import Likelihood, Quadratic
 from pyro_cg.infer.state import State
 from pyro_cg.model.generative import Model
+
+_RIDGE = 1e-8
 
 
 class Linearised(Likelihood):
@@ -18,11 +19,7 @@ class Linearised(Likelihood):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self._prepare(np.ones(1))
-        # Each Gram matrix is one of these plus its transpose, which halves the sparse product.
-        self._halves = [
-            sparse.csr_array(sparse.triu(gram, 1) + sparse.diags_array(gram.diagonal() / 2))
-            for gram, _ in self._normal_equations
-        ]
+        self._last: tuple[np.ndarray, float, Quadratic] | None = None
 
     @staticmethod
     def suits(model: Model) -> bool:
@@ -31,16 +28,40 @@ class Linearised(Likelihood):
 
     def expand(self, state: State) -> tuple[np.ndarray, Quadratic]:
         """As `Likelihood.expand`, but with the squared errors spread evenly over the points."""
-        linear, curvature = np.empty_like(state.latent_mean), np.empty_like(state.latent_covariance)
-        total, points = 0.0, self.model.observed.shape[1]
-        for n, (gram, load) in enumerate(self._normal_equations):
-            mean = state.latent_mean[n]
-            solved = self._coarse.linearise(torch.from_numpy(mean[None]), np.array([n]))
-            nodal, jacobian = (np.ascontiguousarray(v[0, : len(load)].numpy()) for v in solved)
-            half = jacobian.T @ (self._halves[n] @ jacobian)
-            curvature[n] = half + half.T
-            linear[n] = (load - gram @ nodal) @ jacobian + curvature[n] @ mean
-            error = self.model.observed[n] - (self._coarse.interpolation(n) @ nodal)[1:]
+        if self._last is None or not np.array_equal(self._last[0], state.latent_mean):
+            self._last = state.latent_mean.copy(), *self._at(state.latent_mean)
+        (_, total, quadratic), points = self._last, self.model.observed.shape[1]
+        total += np.vdot(quadratic.curvature, state.latent_marginal)
+        return np.full(points, total / points), quadratic
+
+    def _at(self, means: np.ndarray) -> tuple[float, Quadratic]:
+        """The squared error at those latents, and the quadratic."""
+        count, size = means.shape
+        total, linear, curvature = 0.0, np.empty((count, size)), np.empty((count, size, size))
+        for n, (mean, (gram, load)) in enumerate(zip(means, self._normal_equations, strict=True)):
+            basis = back = np.eye(size)
+            if self._last is not None:
+                basis, back = _whitening(self._last[2].curvature[n])
+            nodal, slopes = self._coarse.deviations(mean, basis, n)
+            form, gradient = slopes.quadratic(gram, load - gram @ nodal[: len(load)])
+            curvature[n] = back.T @ form @ back
+            linear[n] = gradient @ back + curvature[n] @ mean
+            error = (
+                self.model.observed[n] - (self._coarse.interpolation(n) @ nodal[: len(load)])[1:]
+            )
             total += np.square(error / self.model.inputs.noise_scale[n]).sum()
-        total += np.vdot(curvature, state.latent_marginal)
-        return np.full(points, total / points), Quadratic(linear, curvature)
+        return total, Quadratic(linear, curvature)
+
+
+def _whitening(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Directions that are orthogonal under a curvature, and their inverse.
+
+    Along them single precision serves, though the latents themselves are nearly collinear.
+    """
+    sizes = np.sqrt(np.maximum(curvature.diagonal(), 1e-20 * curvature.max()))
+    scaled = curvature / np.outer(sizes, sizes) + _RIDGE * np.eye(len(sizes))
+    factor, failed = lapack.dpotrf(scaled)
+    if failed:
+        return np.eye(len(sizes)), np.eye(len(sizes))
+    basis = (lapack.dtrtri(factor)[0] * (sizes.max() / sizes[:, None])).astype(np.float32)
+    return basis, lapack.dtrtri(basis.astype(np.float64))[0]

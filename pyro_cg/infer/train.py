@@ -37,9 +37,16 @@ class Training(NamedTuple):
     converged: bool
 
 
+class Pilot(NamedTuple):
+    """Where a pilot fit ended, and its likelihood, which does not depend on the power."""
+
+    state: State
+    likelihood: Likelihood
+
+
 def train(
     model: Model,
-    state: State | None = None,
+    state: State | Pilot | None = None,
     *,
     structured: bool,
     max_sweeps: int = 300,
@@ -50,22 +57,20 @@ def train(
     if max_sweeps < 1:
         raise InputError("max_sweeps must be at least 1")
     with single_threaded(), progress_bar(desc="fit", unit=" sweeps", shown=progress) as bar:
-        state = initial_state(model) if state is None else state
-        result = _sweep(
-            Encoder(model, structured=structured),
-            _likelihood(model, seed),
-            state,
-            max_sweeps,
-            bar,
-        )
+        if not isinstance(state, Pilot):
+            state = Pilot(
+                initial_state(model) if state is None else state, _likelihood(model, seed)
+            )
+        encoder = Encoder(model, structured=structured)
+        result = _sweep(encoder, state.likelihood, state.state, max_sweeps, bar)
     if not result.converged:
         message = f"the ELBO was still changing after {max_sweeps} sweeps"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
 
 
-def temper(model: Model, *, seed: int = 0) -> tuple[Model, State | None]:
-    """The model with its recipe's power and, if that took a pilot fit, the pilot's state."""
+def temper(model: Model, *, seed: int = 0) -> tuple[Model, Pilot | None]:
+    """The model with its recipe's power and, if that took one, the pilot fit."""
     recipe = model.layout.recipe
     if not isinstance(recipe.power, str):
         return replace(model, power=float(recipe.power)), None
@@ -73,11 +78,10 @@ def temper(model: Model, *, seed: int = 0) -> tuple[Model, State | None]:
     with single_threaded():
         pilot = replace(model, power=min(points / model.observed.shape[1], 1.0))
         encoder = Encoder(pilot, structured=recipe.guide == "structured")
-        state = _sweep(
-            encoder, _likelihood(pilot, seed), initial_state(pilot), sweeps, tqdm(disable=True)
-        ).state
+        likelihood = _likelihood(pilot, seed)
+        state = _sweep(encoder, likelihood, initial_state(pilot), sweeps, tqdm(disable=True)).state
         power = tempering_power(noise_correlation(model, latent_draws(state)))
-    return replace(model, power=power), state
+    return replace(model, power=power), Pilot(state, likelihood)
 
 
 def noise_correlation(model: Model, latent: np.ndarray) -> np.ndarray:

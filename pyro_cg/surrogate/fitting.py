@@ -16,8 +16,7 @@ from pyro_cg.infer.draws import Inference, posterior_draws
 from pyro_cg.infer.guide import Guide, divergence_named
 from pyro_cg.infer.refine import refinable
 from pyro_cg.infer.refine import refine as refine_cells
-from pyro_cg.infer.state import State
-from pyro_cg.infer.train import Training, latent_draws, noise_correlation, temper, train
+from pyro_cg.infer.train import Pilot, Training, latent_draws, noise_correlation, temper, train
 from pyro_cg.media.flows import DEFAULT_FLOW, FlowLike
 from pyro_cg.media.partition import Partition
 from pyro_cg.model.generative import Model
@@ -145,7 +144,7 @@ def _prepare(
     splits: int,
     seed: int,
     progress: bool,
-) -> tuple[Model, State | None]:
+) -> tuple[Model, Pilot | None]:
     if splits < 0 or seed < 0:
         raise InputError("the number of splits and the seed cannot be negative")
     cases = read_cases(data, flow, seed, first=first)

@@ -145,7 +145,8 @@ class Predictive:
         """The mean, and a root of the covariance."""
         coarse = self._inputs.coarse
         if coarse.nearly_linear:
-            return coarse.deviations(self.latent_mean, _any_root(covariance), self._samples[0])
+            root = _any_root(covariance).astype(np.float32)
+            return coarse.deviations(self.latent_mean, root, self._samples[0])
         normals = _balanced_normals(len(covariance))
         draws = self._solve(self.latent_mean + normals @ matrix_root(covariance))
         centre = draws.mean(axis=0)
