@@ -130,7 +130,7 @@ class CoarseModel(ABC):
     def deviations(
         self, latent: np.ndarray, root: np.ndarray, sample: int
     ) -> tuple[np.ndarray, Deviations]:
-        """The solution (nodes,) at latents (latents,), and its Jacobian times `root`, as precise as that."""
+        """The solution (nodes,), and its Jacobian times `root` (latents, k), in that precision."""
         nodal, jacobian = self.linearise(torch.from_numpy(latent[None]), np.array([sample]))
         return nodal[0].numpy(), Deviations.of(jacobian[0].numpy() @ root, root.dtype)
 

@@ -51,7 +51,7 @@ class Deviations(NamedTuple):
         return variance * scale**2, float(np.square(sums * scale / len(variance)).sum())
 
     def quadratic(self, matrix: csr_array, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Fᵀ `matrix` F and Fᵀ `vector`, for the fields F and a symmetric matrix. It uses them up."""
+        """Fᵀ `matrix` F and Fᵀ `vector`, for a symmetric matrix. It uses up the fields F."""
         blocks, count, dtype = self.blocks, len(self.common), self.blocks.dtype
         scale, size = max(self.scale, abs(self.common).max()), abs(matrix.data).max()
         common = np.zeros((len(blocks), 1, WIDE), dtype)

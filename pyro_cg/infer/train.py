@@ -62,7 +62,7 @@ def train(
                 initial_state(model) if state is None else state, _likelihood(model, seed)
             )
         encoder = Encoder(model, structured=structured)
-        result = _sweep(encoder, state.likelihood, state.state, max_sweeps, bar)
+        result = _sweep(encoder, state.likelihood, state.state, max_sweeps, bar, bold=True)
     if not result.converged:
         message = f"the ELBO was still changing after {max_sweeps} sweeps"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -105,22 +105,34 @@ def _likelihood(model: Model, seed: int) -> Likelihood:
 
 
 def _sweep(
-    encoder: Encoder, likelihood: Likelihood, state: State, max_sweeps: int, bar: tqdm
+    encoder: Encoder,
+    likelihood: Likelihood,
+    state: State,
+    max_sweeps: int,
+    bar: tqdm,
+    *,
+    bold: bool = False,
 ) -> Training:
+    """If `bold`, a nearly linear model's fall counts only when the next sweep does not undo it.
+
+    A long step along its collinear latents leaves an error of second order, which one step removes.
+    """
     history: list[float] = []
     size = state.latent_mean.size
     tolerance = _TOLERANCE * size + min(0.001 * size, 0.5)
     tolerance *= _LONG_SWEEPS if isinstance(likelihood, Linearised) else 1
-    steps, best = StepControl(state), None
+    steps, best, at_best = StepControl(state), None, False
     for _ in range(max_sweeps):
         squares, latest = likelihood.expand(state)
         state = update_noise_precision(encoder, state, squares)
         value = elbo(encoder, state, squares)
         if best is None and not np.isfinite(value):
             raise SolverError("the ELBO is not finite; check the scale of the pressures")
-        if best is None or value > best[0]:
+        excused = bold and at_best and isinstance(likelihood, Linearised) and np.isfinite(value)
+        at_best = best is None or value > best[0]
+        if best is None or at_best:
             best = value, state, latest
-        elif not value > best[0] - _SETBACK * size:
+        elif not (excused or value > best[0] - _SETBACK * size):
             value, state, latest = best
             steps.retreat()
         history.append(value)
@@ -131,6 +143,7 @@ def _sweep(
         stalled = len(history) > _PATIENCE and best[0] < max(history[:-_PATIENCE]) + tolerance
         if level or stalled or len(history) == max_sweeps:
             break
-        state = steps.take(encoder, state, latest, fell=len(history) > 1 and value < history[-2])
+        fell = len(history) > 1 and value < history[-2] and not excused
+        state = steps.take(encoder, state, latest, fell=fell)
     assert best is not None
     return Training(best[1], np.array([*history[:-1], best[0]]), bool(level or stalled))
