@@ -60,9 +60,8 @@ class Encoder:
         squares = np.square(state.latent_mean - self.mean(state)).sum(axis=0)
         variances = np.bincount(self.groups, diagonals(state.latent_covariance).sum(axis=0))
         if state.latent_gain is None:
-            by_block = np.einsum(
-                "bfg,bfg->b", self._grams, state.weight_covariance[self._block_set]
-            )
+            pairs = zip(self._grams, self._block_set, strict=True)
+            by_block = [np.vdot(gram, state.weight_covariance[k]) for gram, k in pairs]
             variances += np.bincount(self._block_group, by_block)
         else:
             variances += np.bincount(self.groups, self.weight_variances(state))

@@ -20,7 +20,8 @@ def elbo(encoder: Encoder, state: State, squared_errors: np.ndarray) -> float:
         "latent_precision": (num_latents, residuals + spread),
         "noise_precision": noise_totals(encoder, state, squared_errors),
     }
-    total = _entropy(state.weight_covariance).sum() + _entropy(state.latent_covariance).sum()
+    total = _entropy(state.weight_volume, state.weight_mean).sum()
+    total += _entropy(np.linalg.slogdet(state.latent_covariance)[1], state.latent_mean).sum()
     for site, terms in layers.items():
         factor = getattr(state, site)
         total += (
@@ -52,7 +53,7 @@ def cell_scores(encoder: Encoder, state: State) -> np.ndarray:
             encoder.groups[cells]
         ]
     if recipe.weights == "per_cell":
-        scores += _entropy(state.weight_covariance)
+        scores += _entropy(state.weight_volume, state.weight_mean)
     return scores
 
 
@@ -63,8 +64,8 @@ def _expected_log_normal(
     return (count * (log_precision - _LOG_2PI) - precision.mean * squares) / 2
 
 
-def _entropy(covariance: np.ndarray) -> np.ndarray:
-    return (np.linalg.slogdet(covariance)[1] + covariance.shape[-1] * (1 + _LOG_2PI)) / 2
+def _entropy(log_determinant: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    return (log_determinant + mean.shape[-1] * (1 + _LOG_2PI)) / 2
 
 
 def _divergence(q: Gamma, p: Gamma) -> np.ndarray:

@@ -1,12 +1,13 @@
 """ARD for a cell's own weights, when there are fewer samples than features.
 
-By Woodbury's identity each step then inverts a matrix of the samples, not one of the features.
+By Woodbury's identity each step then costs the square of the samples, not the cube of the features.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyro_cg.compiled import kernel
 from pyro_cg.infer.conjugate import Encoder
 from pyro_cg.infer.state import State, diagonals
 
@@ -29,32 +30,69 @@ class Regressions(NamedTuple):
         root = np.sqrt(encoder.precision(state))
         targets = (latent_mean - encoder.model.inputs.offset) * root
         cells = slice(len(state.weight_mean))
-        return cls(encoder.by_latent[cells] * root[cells, None, None], targets.T[cells])
+        return cls(encoder.by_latent[cells] * root[cells, None, None], targets.T[cells].copy())
 
     def moments(self, precision: np.ndarray, *, structured: bool) -> tuple[np.ndarray, np.ndarray]:
         """The weights' means and variances (set, feature), under their prior precisions."""
-        mean, gain = self._solve(precision)
-        return mean, self._variances(precision, gain, structured)
+        return self._solve(precision, structured)[:2]
 
     def solved(self, state: State, *, structured: bool) -> State:
         """The state with the weights' factor at its optimum."""
-        precision = state.weight_precision.mean
-        mean, gain = self._solve(precision)
+        mean, variances, gain, volume = self._solve(state.weight_precision.mean, structured)
         covariance = -structured * gain.swapaxes(1, 2) @ gain
-        diagonals(covariance)[:] = self._variances(precision, gain, structured)
-        return state._replace(weight_mean=mean, weight_covariance=covariance)
+        diagonals(covariance)[:] = variances
+        known = (covariance, volume) if structured else None
+        return state._replace(weight_mean=mean, weight_covariance=covariance, known_volume=known)
 
-    def _variances(self, precision: np.ndarray, gain: np.ndarray, structured: bool) -> np.ndarray:
-        """None is below a weight's variance were all others known, which is the mean field's."""
-        least = 1 / (precision + np.square(self.rows).sum(axis=1))
-        if not structured:
-            return least
-        return np.maximum(1 / precision - np.square(gain).sum(axis=1), least)
+    def _solve(self, precision: np.ndarray, structured: bool) -> tuple[Any, ...]:
+        """Means; variances; G, for the covariance 1 / precision - GᵀG; and its log determinant."""
+        mean, variances, prior = np.zeros((3, len(self.rows), self.rows.shape[2]))
+        gain, surprise = np.empty(self.rows.shape), np.empty(self.targets.shape)
+        prior[:] = 1 / precision
+        _condition(self.rows, self.targets, prior, structured, mean, variances, gain, surprise)
+        volume = np.log(prior[: 1 if precision.ndim == 1 else None]).sum(axis=1)
+        return mean, variances, gain, volume - np.log(surprise).sum(axis=1)
 
-    def _solve(self, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean, and G such that the covariance is 1 / precision - GᵀG."""
-        spread = self.rows / precision[..., None, :]
-        joint = spread @ self.rows.swapaxes(1, 2) + np.eye(self.rows.shape[1])
-        whitening = np.linalg.inv(np.linalg.cholesky(joint))
-        gain = whitening @ spread
-        return ((whitening @ self.targets[..., None]).swapaxes(1, 2) @ gain)[:, 0], gain
+
+@kernel(fastmath=True, error_model="numpy")
+def _condition(
+    rows: np.ndarray,
+    targets: np.ndarray,
+    prior: np.ndarray,
+    structured: bool,
+    mean: np.ndarray,
+    variances: np.ndarray,
+    gain: np.ndarray,
+    surprise: np.ndarray,
+) -> None:
+    """On one sample after another. `surprise` is each one's variance, given those before it."""
+    sets, samples, features = rows.shape
+    data, explained = np.empty(features), np.empty(features)
+    for s in range(sets):
+        for f in range(features):
+            data[f] = explained[f] = 0.0
+        for n in range(samples):
+            for f in range(features):
+                gain[s, n, f] = prior[s, f] * rows[s, n, f]
+            for m in range(n):
+                overlap = 0.0
+                for f in range(features):
+                    overlap += gain[s, m, f] * rows[s, n, f]
+                for f in range(features):
+                    gain[s, n, f] -= overlap * gain[s, m, f]
+            spread, error = 0.0, targets[s, n]
+            for f in range(features):
+                spread += gain[s, n, f] * rows[s, n, f]
+                error -= mean[s, f] * rows[s, n, f]
+            surprise[s, n] = 1 + max(spread, 0.0)
+            scale = 1 / np.sqrt(surprise[s, n])
+            for f in range(features):
+                gain[s, n, f] *= scale
+                mean[s, f] += gain[s, n, f] * error * scale
+            for f in range(features):
+                explained[f] += gain[s, n, f] ** 2
+                data[f] += rows[s, n, f] ** 2
+        # None is below a weight's variance were all others known, which is the mean field's.
+        for f in range(features):
+            least = prior[s, f] / (1 + prior[s, f] * data[f])
+            variances[s, f] = max(prior[s, f] - explained[f], least) if structured else least

@@ -140,9 +140,8 @@ def _inverse(curvature: np.ndarray, precision: np.ndarray) -> np.ndarray:
             factor = lapack.dpotrf(
                 (vectors * bounded) @ vectors.T + np.diag(precision), lower=True
             )[0]
-        lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-        matrix[:] = lower + lower.T
-        diagonals(matrix)[:] /= 2
+        root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+        np.matmul(root.T, root, out=matrix)  # sooner than LAPACK's own product
     return inverse
 
 
@@ -172,6 +171,7 @@ def _mackay(
     prior = encoder.model.priors[site]
     conjugate = gamma_posterior(prior, count, squares + variances)
     determined = gamma_posterior(prior, count - getattr(state, site).mean * variances, squares)
-    longer = np.where(determined.shape > 0, determined.mean, conjugate.mean)
-    mean = np.clip(longer, conjugate.mean / _LONGEST, conjugate.mean * _LONGEST)
+    usual = conjugate.mean
+    longer = np.where(determined.shape > 0, determined.mean, usual)
+    mean = np.minimum(np.maximum(longer, usual / _LONGEST), usual * _LONGEST)
     return state._replace(**{site: Gamma(conjugate.shape, conjugate.shape / mean)})  # type: ignore[arg-type]

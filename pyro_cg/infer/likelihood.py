@@ -1,5 +1,6 @@
 """Expectations of the likelihood under q(λ): the one part of the ELBO with no closed form."""
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,7 @@ class Likelihood:
         self.model, self._coarse = model, model.inputs.coarse
         self._noise = antithetic_normals(num_draws, model.inputs.offset.shape, seed)
         self._normal_equations: list[tuple[sparse.csr_array, np.ndarray]] = []
+        self._turned: tuple[sparse.csr_array, sparse.csr_array] | None = None
 
     def redraw(self, seed: int) -> None:
         """Take new draws."""
@@ -131,14 +133,19 @@ class Likelihood:
     def _squares_of_draws(self, samples: np.ndarray, nodal: np.ndarray) -> np.ndarray:
         centre = nodal.mean(axis=0)
         roots = (nodal - centre).transpose(1, 2, 0) / np.sqrt(len(nodal))
+        matrix = self._coarse.interpolation(samples[0])
+        if self.model.inputs.noise_scale.shape[1] == 1 and all(
+            self._coarse.interpolation(n) is matrix for n in samples
+        ):  # one pass then serves them all
+            errors = self.model.observed[samples] - (matrix @ centre.T)[1:].T
+            variance = Deviations.of(np.hstack(list(roots))).variances(matrix)[0]
+            return np.einsum("np,np->p", errors, errors) + variance[1:]
         return sum(map(self._squares, samples, centre, roots), np.zeros(1))
 
     def _squares(self, sample: int, centre: np.ndarray, root: np.ndarray) -> np.ndarray:
-        matrix = self._coarse.interpolation(sample)
+        matrix, scale = self._coarse.interpolation(sample), self.model.inputs.noise_scale[sample]
         mean, variance, _ = field_moments(matrix, centre, Deviations.of(root))
-        return (
-            (self.model.observed[sample] - mean) ** 2 + variance
-        ) / self.model.inputs.noise_scale[sample] ** 2
+        return ((self.model.observed[sample] - mean) ** 2 + variance) / scale**2
 
     def _prepare(self, pattern: np.ndarray) -> None:
         """Wᵀ T W and Wᵀ T u, through which alone the latents see the data."""
@@ -149,7 +156,9 @@ class Likelihood:
             matrix, scale = self._coarse.interpolation(n), self.model.inputs.noise_scale[n]
             if matrix is not last or len(scale) > 1:
                 weight = np.append(0, np.broadcast_to(pattern / scale**2, observed.shape))
-                weighted = sparse.csr_array(matrix.T)
+                if self._turned is None or self._turned[0] is not matrix:
+                    self._turned = matrix, sparse.csr_array(matrix.T)
+                weighted = copy(self._turned[1])
                 weighted.data = weighted.data * weight.take(weighted.indices)
                 gram, last = weighted @ matrix, matrix
             self._normal_equations.append((gram, weighted @ np.append(0, observed)))

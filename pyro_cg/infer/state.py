@@ -23,6 +23,15 @@ class State(NamedTuple):
     latent_mean: np.ndarray  # (sample, latent)
     latent_covariance: np.ndarray  # (sample, latent, latent)
     latent_gain: np.ndarray | None = None  # (sample, latent, feature)
+    #: A covariance of the weights, and its log determinants, where an update has them at no cost.
+    known_volume: tuple[np.ndarray, np.ndarray] | None = None
+
+    @property
+    def weight_volume(self) -> np.ndarray:
+        """(set,): the log determinant of the weights' covariance."""
+        if self.known_volume is not None and self.known_volume[0] is self.weight_covariance:
+            return self.known_volume[1]
+        return np.linalg.slogdet(self.weight_covariance)[1]
 
     @property
     def latent_marginal(self) -> np.ndarray:
