@@ -1,4 +1,4 @@
-"""The pore voxels of an image as a list, and the viscous operator on their faces.
+"""The pore voxels of an image as a list.
 
 A row of any field (cells + 2, 4) holds the values on a cell's upper faces along the array's three
 axes, and one at its centre. The last two rows stand for the solid and for the outside, and stay
@@ -10,11 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_cg.compiled import kernel
-
-#: What a velocity feels of a neighbour that has solid on one side only; 1 is the staircase's own
-#: value and 2 a flat wall's. docs/permeability.md has the cases that this was chosen on.
-EDGE_WEIGHT = 1.5
-_LONGEST_RUN = 48  # a channel wider than this needs no correction
 
 
 class Lattice(NamedTuple):
@@ -72,44 +67,3 @@ def _link(pore: np.ndarray, neighbours: np.ndarray, position: np.ndarray) -> Non
                 cell += 1
     for side in range(6):
         neighbours[solid, side], neighbours[outside, side] = solid, outside
-
-
-@kernel(nogil=True, error_model="numpy")
-def viscous_diagonal(
-    neighbours: np.ndarray,
-    sealed: np.ndarray,
-    closed: np.ndarray,
-    diagonal: np.ndarray,
-    first: int,
-    last: int,
-) -> None:
-    """Write the diagonal of -∇² on the faces between pores; every other entry of it is -1.
-
-    On the box's six faces the tangential velocity is zero where `sealed`, and the normal one where
-    `closed`. Otherwise its slope is.
-    """
-    solid = len(neighbours) - 2
-    for cell in range(first, last):
-        for axis in range(3):
-            above = neighbours[cell, 2 * axis + 1]
-            if above >= solid:
-                continue
-            total = 0.0
-            for side in range(6):
-                near, far = neighbours[cell, side], neighbours[above, side]
-                if near < solid and far < solid:
-                    total += 1
-                elif side // 2 == axis:
-                    total += 1 if max(near, far) == solid else closed[side]
-                elif near < solid or far < solid:
-                    total += EDGE_WEIGHT
-                elif near == solid or sealed[side]:
-                    # A flat wall. This weight gives a channel of any width its exact flow.
-                    width, back = 1, side ^ 1
-                    near, far = neighbours[cell, back], neighbours[above, back]
-                    while near < solid and far < solid and width < _LONGEST_RUN:
-                        near, far, width = neighbours[near, back], neighbours[far, back], width + 1
-                    if near > solid and not sealed[back]:
-                        width *= 2
-                    total += 2 if width >= _LONGEST_RUN else 6 * width / (3 * width - 2)
-            diagonal[cell, axis] = total

@@ -8,10 +8,11 @@ mirror images beyond the ends; they hold nothing but the inlet's velocity.
 import numpy as np
 
 from pyro_cg.compiled import kernel
-from pyro_cg.pores.lattice import Lattice, viscous_diagonal
+from pyro_cg.pores.lattice import Lattice
 from pyro_cg.pores.multigrid import Multigrid
 from pyro_cg.pores.profile import solve_profile
 from pyro_cg.pores.team import Team, slabs_of
+from pyro_cg.pores.walls import viscous_diagonal
 from pyro_cg.simd import lane, load, load_double, quad, store, where_positive
 
 _PROFILE_TOLERANCE = 0.2  # it serves the preconditioner alone
@@ -25,8 +26,8 @@ class System:
         self.lattice = lattice = Lattice.of(np.concatenate([pore[:1], pore, pore[-1:]]))
         self.team, self.slabs, planes = team, slabs_of(lattice.planes), lattice.planes
         self._sums = np.zeros((len(self.slabs), 4))
-        self._diagonal = diagonal = lattice.field()
-        team.run(_fill_diagonal, self.slabs, lattice.neighbours, sealed, diagonal)
+        self._diagonal = diagonal = viscous_diagonal(lattice, sealed, np.arange(6) >= 2)
+        diagonal[:, 3] = 0
         diagonal[: planes[1], 1:] = diagonal[planes[-2] :] = 0
         for end in (diagonal[planes[1] : planes[2]], diagonal[planes[-3] : planes[-2]]):
             end[:, 1:3] += end[:, 1:3] > 0  # the tangential velocity changes sign in the mirror
@@ -63,15 +64,6 @@ class System:
         fluxes = np.zeros(len(self.lattice.planes) - 1)
         self.team.run(_fluxes, self.slabs, self.lattice.planes, values, fluxes)
         return fluxes[:-1]
-
-
-@kernel(nogil=True)
-def _fill_diagonal(
-    slabs: np.ndarray, neighbours: np.ndarray, sealed: np.ndarray, diagonal: np.ndarray
-) -> None:
-    closed = np.arange(6) >= 2
-    for slab in range(len(slabs)):
-        viscous_diagonal(neighbours, sealed, closed, diagonal, slabs[slab, 0], slabs[slab, 1])
 
 
 @kernel(nogil=True)

@@ -3,9 +3,10 @@
 import numpy as np
 
 from pyro_cg.compiled import kernel
-from pyro_cg.pores.lattice import Lattice, viscous_diagonal
+from pyro_cg.pores.lattice import Lattice
 from pyro_cg.pores.profile import solve_profile
 from pyro_cg.pores.team import Team
+from pyro_cg.pores.walls import viscous_diagonal
 
 _TOLERANCE = 0.02
 _SCREENING = 1e-5  # keeps w finite where no wall holds it
@@ -17,27 +18,16 @@ def box_profile(lattice: Lattice, sealed: np.ndarray, has_solid: bool) -> np.nda
     On the faces it has the Stokes solver's walls, and sticks to the box where that is `sealed`.
     At the centres, from which the basins come, the box's faces are mirrors.
     """
-    diagonal, count = lattice.field(), len(lattice.position)
-    viscous_diagonal(lattice.neighbours, sealed, np.zeros(6, bool), diagonal, 0, count)
+    diagonal, count = viscous_diagonal(lattice, sealed, np.zeros(6, bool)), len(lattice.position)
     if has_solid:
-        _centre_diagonal(lattice.neighbours, diagonal)
         return solve_profile(lattice, diagonal, Team(), _TOLERANCE)
+    diagonal[:, 3] = 0
     for axis in range(3):
         if not np.delete(sealed.reshape(3, 2), axis, axis=0).any():
             diagonal[:, axis] += _SCREENING * (diagonal[:, axis] > 0)
     profile = solve_profile(lattice, diagonal, Team(), _TOLERANCE)
     profile[:count, 3] = profile.max()
     return profile
-
-
-@kernel(nogil=True)
-def _centre_diagonal(neighbours: np.ndarray, diagonal: np.ndarray) -> None:
-    solid = len(neighbours) - 2
-    for cell in range(solid):
-        total = 0
-        for side in range(6):
-            total += (neighbours[cell, side] <= solid) + (neighbours[cell, side] == solid)
-        diagonal[cell, 3] = total
 
 
 @kernel(nogil=True, fastmath=True)

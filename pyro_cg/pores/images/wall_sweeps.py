@@ -12,10 +12,11 @@ from scipy import ndimage, sparse
 
 from pyro_cg.media.flows import grid_axes, unit_velocities
 from pyro_cg.pores.laplacian import Laplacian
-from pyro_cg.pores.lattice import Lattice, viscous_diagonal
+from pyro_cg.pores.lattice import Lattice
 from pyro_cg.pores.multigrid import Multigrid
 from pyro_cg.pores.profile import solve_poisson
 from pyro_cg.pores.team import Team
+from pyro_cg.pores.walls import viscous_diagonal
 
 _SWEEPS, _TOLERANCE = 3, 1e-3
 _LANES = (2, 0)  # of x and of y, in the volume (y, 1, x)
@@ -44,8 +45,9 @@ class _Pixels:
         neighbours, count = self._lattice.neighbours, len(self._lattice.position)
         self._cell = np.full(solid.shape, -1)
         self._cell[self._pore] = np.arange(count)
-        walls, diagonal = np.array([True, True, False, False, True, True]), self._lattice.field()
-        viscous_diagonal(neighbours, walls, walls, diagonal, 0, count)
+        walls = np.array([True, True, False, False, True, True])
+        diagonal = viscous_diagonal(self._lattice, walls, walls)
+        diagonal[:, 3] = 0
         self._multigrid = Multigrid(self._lattice, diagonal, Team())
         self._faces = np.nonzero(diagonal)
         links = np.column_stack(
