@@ -169,4 +169,4 @@ def _unpacked(function: Callable[..., Any], bits: np.ndarray, block: Block, *arg
 
 
 def _fragment(solid: np.ndarray, block: Block, sealed: bool) -> dict[str, np.ndarray]:
-    return measure(find_basins(solid, block, sealed=sealed), block)._asdict()
+    return measure(find_basins(solid, block, sealed=sealed, rough=True), block)._asdict()

@@ -22,13 +22,16 @@ def descend(
     `apply(values, out, sums)` multiplies by the operator, and gives each slab's valuesᵀ out.
     """
     run, slabs = multigrid.team.run, multigrid.slabs
-    direction, work = np.zeros_like(solution), np.zeros_like(solution)
+    direction, work = np.empty_like(solution), np.empty_like(solution)
+    direction[-2:] = work[-2:] = 0
     sums, previous = np.zeros((len(slabs), 4)), np.zeros(4)
-    for _ in range(_MOST_STEPS):
-        multigrid.cycle(residual, work)
-        run(products, slabs, residual, work, sums)
+    for count in range(_MOST_STEPS):
+        fresh = work if count else direction
+        multigrid.cycle(residual, fresh)
+        run(products, slabs, residual, fresh, sums)
         size = sums.sum(axis=0)
-        run(_turn, slabs, direction, work, _ratio(size, previous))
+        if count:
+            run(_turn, slabs, direction, work, _ratio(size, previous))
         apply(direction, work, sums)
         step, previous = _ratio(size, sums.sum(axis=0)), size
         run(_advance, slabs, solution, residual, direction, work, step)

@@ -72,6 +72,12 @@ class Multigrid:
         self.team.run(_clear, self._levels[0].slabs, out)
         self._improve(0, loads, out)
 
+    def sweep(self, loads: np.ndarray, solution: np.ndarray, count: int) -> None:
+        """Gauss-Seidel sweeps on the voxels, to and fro, in the calling thread."""
+        for turn in range(count):
+            slabs = self.slabs[::-1].copy() if turn % 2 else self.slabs
+            _smooth(slabs, *self.finest, loads, solution, bool(turn % 2))
+
     def _improve(self, depth: int, loads: np.ndarray, solution: np.ndarray) -> None:
         level, run = self._levels[depth], self.team.run
         for slabs in level.colours:

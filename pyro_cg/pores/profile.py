@@ -3,6 +3,8 @@
 In a straight channel of any section w is the exact velocity under a unit pressure gradient.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pyro_cg.compiled import kernel
@@ -13,27 +15,52 @@ from pyro_cg.pores.team import Team
 from pyro_cg.simd import load, load_double, quad, store, where_positive
 
 
+_ROUGH, _SWEEPS = 0.06, 4
+
+
 def solve_profile(
     lattice: Lattice, diagonal: np.ndarray, team: Team, tolerance: float
 ) -> np.ndarray:
     """w (cells + 2, 4), to a relative error in energy."""
-    loads = (diagonal > 0).astype(np.float32)
-    profile = solve_poisson(Multigrid(lattice, diagonal, team), loads, tolerance)
+    profile = solve_poisson(Multigrid(lattice, diagonal, team), _unit(diagonal), tolerance)
+    return np.maximum(profile, 0, out=profile)
+
+
+def rough_profile(lattice: Lattice, diagonal: np.ndarray) -> np.ndarray:
+    """w in half the steps, to about 0.6 % in energy.
+
+    Most of what two steps leave varies from voxel to voxel, so that plain sweeps remove it.
+    """
+    multigrid, loads = Multigrid(lattice, diagonal, Team()), _unit(diagonal)
+    profile, energy, last = lattice.field(), np.zeros(4), np.zeros(4)
+    for gain in _steps(multigrid, loads, profile):
+        energy += gain
+        if (gain**2 <= _ROUGH**2 * energy * last).all():  # the next gain, at the present rate
+            break
+        last = gain
+    multigrid.sweep(_unit(diagonal, loads), profile, _SWEEPS)
     return np.maximum(profile, 0, out=profile)
 
 
 def solve_poisson(multigrid: Multigrid, loads: np.ndarray, tolerance: float) -> np.ndarray:
     """By conjugate gradients in each lane. It uses up `loads` (cells + 2, 4)."""
     solution, energy = np.zeros_like(loads), np.zeros(4)
-
-    def apply(values: np.ndarray, out: np.ndarray, sums: np.ndarray) -> None:
-        multigrid.team.run(_apply, multigrid.slabs, *multigrid.finest, values, out, sums)
-
-    for gain in descend(apply, multigrid, loads, solution):
+    for gain in _steps(multigrid, loads, solution):
         energy += gain
         if (gain <= tolerance**2 * energy).all():
             break
     return solution
+
+
+def _unit(diagonal: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    return np.greater(diagonal, 0, out=np.empty_like(diagonal) if out is None else out)
+
+
+def _steps(multigrid: Multigrid, loads: np.ndarray, solution: np.ndarray) -> Iterator[np.ndarray]:
+    def apply(values: np.ndarray, out: np.ndarray, sums: np.ndarray) -> None:
+        multigrid.team.run(_apply, multigrid.slabs, *multigrid.finest, values, out, sums)
+
+    return descend(apply, multigrid, loads, solution)
 
 
 def channel_width(profile: np.ndarray, weights: np.ndarray, dimensions: int) -> float:

@@ -52,7 +52,7 @@ def core_cells(basins: Basins, block: Block) -> dict[str, np.ndarray]:
 
 def found_again(solid: np.ndarray, block: Block, sealed: bool) -> dict[str, np.ndarray]:
     """The same from a block's solid: that is cheaper than keeping them."""
-    return core_cells(find_basins(solid, block, sealed=sealed), block)
+    return core_cells(find_basins(solid, block, sealed=sealed, rough=True), block)
 
 
 class Painter:

@@ -4,7 +4,7 @@ import numpy as np
 
 from pyro_cg.compiled import kernel
 from pyro_cg.pores.lattice import Lattice
-from pyro_cg.pores.profile import solve_profile
+from pyro_cg.pores.profile import rough_profile, solve_profile
 from pyro_cg.pores.team import Team
 from pyro_cg.pores.walls import viscous_diagonal
 
@@ -12,13 +12,15 @@ _TOLERANCE = 0.02
 _SCREENING = 1e-5  # keeps w finite where no wall holds it
 
 
-def box_profile(lattice: Lattice, sealed: np.ndarray, has_solid: bool) -> np.ndarray:
+def box_profile(lattice: Lattice, sealed: np.ndarray, has_solid: bool, rough: bool) -> np.ndarray:
     """w on the faces, and at the centres. It is the same for every direction of flow.
 
     On the faces it has the Stokes solver's walls, and sticks to the box where that is `sealed`.
     At the centres, from which the basins come, the box's faces are mirrors.
     """
     diagonal, count = viscous_diagonal(lattice, sealed, np.zeros(6, bool)), len(lattice.position)
+    if has_solid and rough:
+        return rough_profile(lattice, diagonal)
     if has_solid:
         return solve_profile(lattice, diagonal, Team(), _TOLERANCE)
     diagonal[:, 3] = 0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_cg.pores.images.basins import ascend, box_profile, label_basins
-from pyro_cg.pores.images.measures import AREA, in_core, measure_paths, measure_throats
+from pyro_cg.pores.images.measures import AREA, in_core, measure_paths, measure_throats, take_stock
 from pyro_cg.pores.lattice import Lattice
 
 
@@ -61,12 +61,12 @@ class Basins(NamedTuple):
     peaks: np.ndarray
 
 
-def find_basins(solid: np.ndarray, block: Block, *, sealed: bool) -> Basins:
-    """From the solid of `block.padded`."""
+def find_basins(solid: np.ndarray, block: Block, *, sealed: bool, rough: bool = False) -> Basins:
+    """From the solid of `block.padded`. A `rough` w serves the network, but not the bound."""
     lattice = Lattice.of(~solid.reshape(block.padded[1] - block.padded[0]))
     has_solid = len(lattice.position) < solid.size
     if len(lattice.position):
-        profile = box_profile(lattice, sealed & _real_faces(block), has_solid)
+        profile = box_profile(lattice, sealed & _real_faces(block), has_solid, rough)
     else:
         profile = lattice.field()
     height = np.maximum(profile[:, 3], np.float32(0.05))
@@ -79,7 +79,8 @@ def measure(basins: Basins, block: Block) -> Fragment:
     """The block's pores and throats."""
     (neighbours, position, _), origin = basins.lattice, block.padded[0]
     core, real = block.core - origin, _real_faces(block)
-    counted, room = in_core(position, core), 8 * len(basins.peaks) + 64
+    counted, volume, on_seams = take_stock(position, basins.basin, len(basins.peaks), core)
+    room = 8 * len(basins.peaks) + 64
     while True:
         cells = (neighbours, position, basins.profile, basins.basin, counted)
         ends, sums, highest, at = measure_throats(*cells, real, origin, room)
@@ -87,9 +88,9 @@ def measure(basins: Basins, block: Block) -> Fragment:
             break
         room *= 4
     paths = measure_paths(position, basins.height, basins.uphill, at, highest, block.flat)
-    kept, seams = sums[:, AREA : AREA + 3].any(axis=1), _seams(basins, block)
+    kept, seams = sums[:, AREA : AREA + 3].any(axis=1), _seams(basins, block, on_seams)
     return Fragment(
-        volume=np.bincount(basins.basin[:-2][counted], minlength=len(basins.peaks)),
+        volume=volume,
         peak=position[basins.peaks] + origin + 0.5,
         height=basins.height[basins.peaks],
         ends=ends[kept],
@@ -107,14 +108,15 @@ def _real_faces(block: Block) -> np.ndarray:
     return (real & (np.array(block.shape) > 1)[:, None]).ravel()
 
 
-def _seams(basins: Basins, block: Block) -> np.ndarray:
+def _seams(basins: Basins, block: Block, candidates: np.ndarray) -> np.ndarray:
+    position = basins.lattice.position.take(candidates, axis=0)
     core, parts = block.core - block.padded[0], [np.empty((0, 3), np.float32)]
     for face in range(6):
         axis, upper = divmod(face, 2)
         if 0 < block.core[upper, axis] < block.shape[axis]:
             layer = core.copy()
             layer[:, axis] = core[upper, axis] + np.arange(2)
-            cells = np.flatnonzero(in_core(basins.lattice.position, layer))
+            cells = candidates[in_core(position, layer)]
             columns = np.full(len(cells), face), basins.basin[cells], np.sqrt(basins.height[cells])
             parts.append(np.column_stack(columns).astype(np.float32))
     return np.vstack(parts)
