@@ -14,7 +14,6 @@ from pyro_cg.pores.multigrid import Multigrid, pull
 from pyro_cg.pores.team import Team
 from pyro_cg.simd import load, load_double, quad, store, where_positive
 
-
 _ROUGH, _SWEEPS = 0.06, 4
 
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_cg.pores.images.basins import ascend, box_profile, label_basins
-from pyro_cg.pores.images.measures import AREA, in_core, measure_paths, measure_throats, take_stock
+from pyro_cg.pores.images.measures import AREA, in_core, measure_throats, take_stock
+from pyro_cg.pores.images.paths import measure_paths
 from pyro_cg.pores.lattice import Lattice
 
 

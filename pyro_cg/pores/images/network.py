@@ -7,6 +7,7 @@ import numpy as np
 from pyro_cg.pores.images import measures as m
 from pyro_cg.pores.images.fragments import Basins, Block, find_basins, measure
 from pyro_cg.pores.images.joining import Pores, join
+from pyro_cg.pores.images.paths import CHORD, LENGTH, OPENING, RESISTANCE, SHARED
 
 #: The quantities of half a throat. None has a unit, and most are zero in a long straight channel.
 QUANTITIES = (
@@ -107,18 +108,14 @@ def _describe_part(pores: Pores, total: np.ndarray, part: slice, network: ImageN
     aside = np.sqrt(np.maximum(straight**2 - along**2, 0))
     distance = np.maximum(np.hypot(along, np.maximum(aside - np.sqrt(3 * spread), 0)), 0.5)
     # Where blocks' basins were joined, the peak may lie beyond the path's end.
-    beyond = np.maximum(straight - paths[..., m.CHORD] - np.sqrt(3 * spread), 0)
-    narrowness = (paths[..., m.RESISTANCE] + beyond * ratio**power) / (
-        paths[..., m.LENGTH] + beyond
-    )
-    tortuosity = np.maximum(paths[..., m.LENGTH] / paths[..., m.CHORD], 1)
+    beyond = np.maximum(straight - paths[..., CHORD] - np.sqrt(3 * spread), 0)
+    narrowness = (paths[..., RESISTANCE] + beyond * ratio**power) / (paths[..., LENGTH] + beyond)
+    tortuosity = np.maximum(paths[..., LENGTH] / paths[..., CHORD], 1)
     resistance = distance * narrowness * np.sqrt(tortuosity) * np.where(at_end, [1, 0], 1)
     length = resistance.sum(axis=1, keepdims=True)
     mirrored = length * (1 + at_end)
 
-    opening = np.where(
-        at_end, paths[:, :1, m.OPENING], paths[..., m.OPENING].mean(1, keepdims=True)
-    )
+    opening = np.where(at_end, paths[:, :1, OPENING], paths[..., OPENING].mean(1, keepdims=True))
     round_section = {1.5: 1.886, 2.0: 2 * np.pi}[power] * w**power  # of a slit in 2-D, or a tube
     quantities = {
         "shortness": 1 / (1 + mirrored / (2 * np.sqrt(w))),
@@ -134,7 +131,7 @@ def _describe_part(pores: Pores, total: np.ndarray, part: slice, network: ImageN
         "tortuosity": np.tanh(2 * np.log(tortuosity)),
         "distance": 1 / (1 + distance / np.sqrt(pores.height[pore])),
         "end": 1.0 * at_end,
-        "shared": paths[..., m.SHARED],
+        "shared": paths[..., SHARED],
     }
     for column, name in enumerate(QUANTITIES):
         network.quantities[part, :, column] = quantities[name]
