@@ -8,7 +8,7 @@ from typing import Any
 
 from pyro_cg.moved import keep_earlier_paths
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 keep_earlier_paths()
 
 _MODULES = {

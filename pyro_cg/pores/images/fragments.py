@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_cg.pores.images.basins import ascend, box_profile, label_basins
-from pyro_cg.pores.images.measures import AREA, in_core, measure_throats, take_stock
-from pyro_cg.pores.images.paths import measure_paths
+from pyro_cg.pores.images.measures import AREA, measure_throats, take_stock
+from pyro_cg.pores.images.paths import NUM_PATH, count_visits, measure_paths
+from pyro_cg.pores.images.seams import Layers
 from pyro_cg.pores.lattice import Lattice
 
 
@@ -45,9 +46,9 @@ class Fragment(NamedTuple):
     sums: np.ndarray  #: (throats, columns)
     highest: np.ndarray  #: (throats,)
     paths: np.ndarray  #: (throats, 2, columns)
-    #: (cells, 3): the cells on the core's three lower faces and just beyond its upper ones, as the
-    #: face's number, the basin, and the square root of w; in the order of the array.
-    seams: np.ndarray
+    central: np.ndarray  #: (throats,): whether the highest w lies in the core
+    seams: np.ndarray  #: rows of `SEAM`
+    crossings: np.ndarray  #: rows of `CROSSING`
     reach: np.ndarray  #: the margin that the widest pore at the core's inner faces asks for
 
 
@@ -88,8 +89,19 @@ def measure(basins: Basins, block: Block) -> Fragment:
         if len(ends) < room:
             break
         room *= 4
-    paths = measure_paths(position, basins.height, basins.uphill, at, highest, block.flat)
-    kept, seams = sums[:, AREA : AREA + 3].any(axis=1), _seams(basins, block, on_seams)
+    kept, visits = sums[:, AREA : AREA + 3].any(axis=1), count_visits(basins.uphill, at)
+    inner = ((block.core > 0) & (block.core < block.shape)).T.ravel()
+    layers, starts = Layers.among(on_seams, position, core, inner), at[kept].ravel()
+
+    def paths(cells: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return measure_paths(
+            position, basins.height, basins.uphill, visits, cells, levels, block.flat
+        )
+
+    tails = paths(layers.cell, basins.height[layers.cell].astype(float))
+    seams = layers.table(basins.basin, basins.height, tails)
+    crossings = layers.crossings(starts, position, basins.uphill, core)
+    crossings["start"] += origin + 0.5
     return Fragment(
         volume=volume,
         peak=position[basins.peaks] + origin + 0.5,
@@ -97,9 +109,11 @@ def measure(basins: Basins, block: Block) -> Fragment:
         ends=ends[kept],
         sums=sums[kept],
         highest=highest[kept],
-        paths=paths[kept].astype(np.float32),
+        paths=paths(starts, highest[kept].repeat(2)).reshape(-1, 2, NUM_PATH),
+        central=counted[at[kept].min(axis=1)],
         seams=seams,
-        reach=np.array(2 * seams[:, 2].max(initial=0)),
+        crossings=crossings,
+        reach=np.array(2 * np.sqrt(seams["height"].max(initial=0))),
     )
 
 
@@ -107,17 +121,3 @@ def _real_faces(block: Block) -> np.ndarray:
     """(6,): which faces of the padded block are the box's own."""
     real = np.column_stack([block.padded[0] == 0, block.padded[1] == block.shape])
     return (real & (np.array(block.shape) > 1)[:, None]).ravel()
-
-
-def _seams(basins: Basins, block: Block, candidates: np.ndarray) -> np.ndarray:
-    position = basins.lattice.position.take(candidates, axis=0)
-    core, parts = block.core - block.padded[0], [np.empty((0, 3), np.float32)]
-    for face in range(6):
-        axis, upper = divmod(face, 2)
-        if 0 < block.core[upper, axis] < block.shape[axis]:
-            layer = core.copy()
-            layer[:, axis] = core[upper, axis] + np.arange(2)
-            cells = candidates[in_core(position, layer)]
-            columns = np.full(len(cells), face), basins.basin[cells], np.sqrt(basins.height[cells])
-            parts.append(np.column_stack(columns).astype(np.float32))
-    return np.vstack(parts)
