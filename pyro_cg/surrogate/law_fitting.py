@@ -101,9 +101,7 @@ def _left_out_scale(law: Law, readings: list[Reading], truths: np.ndarray) -> fl
 
 def _network_alone(cases: list, latent: np.ndarray, truths: np.ndarray) -> np.ndarray:
     """The likeliest offset, shared error and throat's scatter, with heavy tails (ν = 4)."""
-    drops = [
-        case.conductors.factorise(latent)[1].solve(case.conductors.load)[INLET] for case in cases
-    ]
+    drops = [case.driven.conductors.at(latent).pressures[INLET, 0] for case in cases]
     errors = truths + np.log(drops)
     concentration = np.array([case.reading.concentration for case in cases])
     usual = np.log([0.03, 0.2])
