@@ -20,7 +20,7 @@ import numpy as np
 from pyro_cg import __version__
 from pyro_cg.atomic import atomic_path
 from pyro_cg.caches import cache_folder
-from pyro_cg.data.parallel import Task, run_tasks
+from pyro_cg.data.parallel import Processes, Task, run_tasks
 from pyro_cg.errors import InputError, SolverError
 from pyro_cg.formats.files import read_arrays
 from pyro_cg.media.scans import Voxels
@@ -44,6 +44,13 @@ class BlockRun:
     scheduler: str | None = None
     progress: bool = False
     _saved: list[Path] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._processes = Processes(self.jobs)
+
+    def close(self) -> None:
+        """Stop any local workers."""
+        self._processes.close(kill=True)
 
     def block_side(self, porosity: float) -> int:
         """The largest side that keeps every worker within its share of the memory at hand."""
@@ -100,7 +107,7 @@ class BlockRun:
                         bar.set_postfix_str(f"{len(restored)} from an earlier run", refresh=False)
                         bar.update()
                         continue
-                yield (number, path), (function, bits, block, *arguments)
+                yield (number, path), (function, bits, block, self.scheduler is None, *arguments)
 
         jobs = 1 if len(blocks) < 2 and self.scheduler is None else self.jobs
         with (
@@ -109,7 +116,7 @@ class BlockRun:
         ):
             after.callback(keep_freed_memory, False)
             for (number, path), arrays in run_tasks(
-                _unpacked, tasks(), jobs=jobs, scheduler=self.scheduler
+                _unpacked, tasks(), jobs=jobs, scheduler=self.scheduler, processes=self._processes
             ):
                 if isinstance(arrays, BaseException):
                     cause = str(arrays) or type(arrays).__name__
@@ -161,8 +168,11 @@ def _padded(block: Block, margin: int) -> Block:
     return block._replace(padded=(block.core + [[-margin], [margin]]).clip(0, block.shape))
 
 
-def _unpacked(function: Callable[..., Any], bits: np.ndarray, block: Block, *arguments: Any) -> Any:
-    keep_freed_memory(True)
+def _unpacked(
+    function: Callable[..., Any], bits: np.ndarray, block: Block, local: bool, *arguments: Any
+) -> Any:
+    if local:  # a cluster's workers outlive the run, and are not ours to tune
+        keep_freed_memory(True)
     shape = [part.stop - part.start for part in block.window(block.padded)]
     solid = np.unpackbits(bits, count=math.prod(shape)).view(bool).reshape(shape)
     return function(solid, block, *arguments)

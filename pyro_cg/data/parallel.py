@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from contextlib import closing
+from contextlib import closing, nullcontext
 from itertools import islice
 from typing import Any
 
@@ -21,6 +21,34 @@ Outcome = tuple[Any, Any]
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 
 
+class Processes:
+    """Local workers. They take a second to start, so they can serve one run after another."""
+
+    def __init__(self, count: int | None = None) -> None:
+        self.count, self._pool = count or loky.cpu_count(), None
+
+    def stream(self, function: Callable[..., Any], tasks: Iterator[Task]) -> Any:
+        """Outcomes as they end. One task waits ready, so no worker waits for the caller."""
+        pool = self._pool = self._pool or loky.ProcessPoolExecutor(
+            self.count, env=_ONE_THREAD, initializer=_follow_parent, initargs=(os.getpid(),)
+        )
+        sound, finished = True, False
+        try:
+            for key, outcome in _stream(pool, function, tasks, self.count + 1):
+                sound &= not isinstance(outcome, BrokenExecutor)
+                yield key, outcome
+            finished = True
+        finally:
+            if not (finished and sound):
+                self.close(kill=True)
+
+    def close(self, *, kill: bool = False) -> None:
+        """Stop the workers. Another run would start new ones."""
+        pool, self._pool = self._pool, None
+        if pool is not None:
+            pool.shutdown(kill_workers=kill)
+
+
 def run_tasks(
     function: Callable[..., Any],
     tasks: Iterable[Task],
@@ -28,11 +56,13 @@ def run_tasks(
     jobs: int | None = None,
     scheduler: str | None = None,
     executor: Executor | None = None,
+    processes: Processes | None = None,
 ) -> Iterator[Outcome]:
     """Yield each task's outcome as it ends. Tasks are drawn lazily, so memory stays constant.
 
     `jobs` is the number of local processes (default: all cores; 1 runs in this process). With a
-    `scheduler` or an `executor` it is the number of workers to keep busy.
+    `scheduler` or an `executor` it is the number of workers to keep busy. Local `processes` that
+    the caller gives are left running.
     """
     if jobs is not None and jobs < 1:
         raise InputError(f"jobs is {jobs}; give 1 or more")
@@ -46,7 +76,8 @@ def run_tasks(
             workers = jobs or max(sum(client.nthreads().values()), 32)
             yield from _stream(client.get_executor(pure=False), function, pending, 2 * workers)
     elif (jobs or loky.cpu_count()) > 1:
-        yield from _run_locally(function, pending, jobs or loky.cpu_count())
+        with nullcontext(processes) if processes else closing(Processes(jobs)) as workers:
+            yield from _run_locally(function, pending, workers)
     else:
         for key, arguments in pending:
             try:
@@ -85,7 +116,7 @@ def _stream(
 
 
 def _run_locally(
-    function: Callable[..., Any], tasks: Iterator[Task], jobs: int
+    function: Callable[..., Any], tasks: Iterator[Task], workers: Processes
 ) -> Iterator[Outcome]:
     """A dead worker takes its pool down. The tasks in it are then tried again, each alone."""
     while True:
@@ -95,7 +126,7 @@ def _run_locally(
             while not lost and (task := next(tasks, None)) is not None:
                 yield task, task[1]
 
-        with closing(_run_pool(function, until_broken(), jobs)) as outcomes:
+        with closing(workers.stream(function, until_broken())) as outcomes:
             for task, outcome in outcomes:
                 if isinstance(outcome, BrokenExecutor):
                     lost.append(task)
@@ -104,21 +135,9 @@ def _run_locally(
         if not lost:
             return
         for task in lost:
-            for key, outcome in _run_pool(function, iter([task]), 1):
-                died = isinstance(outcome, BrokenExecutor)
-                yield key, RuntimeError("its worker died (out of memory?)") if died else outcome
-
-
-def _run_pool(function: Callable[..., Any], tasks: Iterator[Task], jobs: int) -> Any:
-    pool = loky.ProcessPoolExecutor(
-        jobs, env=_ONE_THREAD, initializer=_follow_parent, initargs=(os.getpid(),)
-    )
-    finished = False
-    try:
-        yield from _stream(pool, function, tasks, jobs)
-        finished = True
-    finally:
-        pool.shutdown(kill_workers=not finished)
+            ((key, outcome),) = workers.stream(function, iter([task]))
+            died = isinstance(outcome, BrokenExecutor)
+            yield key, RuntimeError("its worker died (out of memory?)") if died else outcome
 
 
 def _follow_parent(parent: int) -> None:

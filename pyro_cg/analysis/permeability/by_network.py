@@ -3,6 +3,7 @@
 import logging
 import math
 import warnings
+from contextlib import closing
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -62,8 +63,13 @@ def by_network(medium: Packing | Voxels, request: Request) -> Answer:
         raise InputError("--solver belongs to --method stokes; leave out one of them")
     check_block(request.block)
     image = _as_image(medium, request.resolution)
+    with closing(BlockRun(image, request.jobs, request.scheduler, request.progress)) as run:
+        return _answer(medium, run, request)
+
+
+def _answer(medium: Packing | Voxels, run: BlockRun, request: Request) -> Answer:
+    image, update = run.image, None
     law, file = _law(request.model, len(image.shape))
-    run, update = BlockRun(image, request.jobs, request.scheduler, request.progress), None
     if request.calibrate is not None:
         update = calibrated(run, law, request.calibrate, request.setup)
         law = update.law
