@@ -1,6 +1,8 @@
 """Fits and predictions through the command, in units of one solve of a Case 2 pack.
 
-Each command runs in this process, after a first run that pays for imports and compilation.
+Each command runs in this process, after a first run that pays for imports and compilation. A
+prediction's cost is what each further medium adds, from its file to the result's. The commands take
+turns, so that a change in the machine's pace falls on all of them.
 """
 
 from timing import ratio, seconds  # isort: skip
@@ -8,11 +10,15 @@ from timing import ratio, seconds  # isort: skip
 import contextlib
 import io
 import tempfile
+from collections import defaultdict
+
+import numpy as np
 
 import pyro_cg as cg
 from pyro_cg.cli.main import main
 
-PACKS = 8
+PACKS, TURNS, REPEATS = 8, 3, 8
+TRAINING = {"paper": 4, "darcy": 8, "network": 8}
 
 
 def cost(arguments: str) -> float:
@@ -20,16 +26,27 @@ def cost(arguments: str) -> float:
         return seconds(lambda: main([*arguments.split(), "-q"]))
 
 
+def measure(packs: str, seed: int, costs: dict[str, list[float]]) -> None:
+    simulate = f"simulate --preset case2 -n {PACKS} --seed {seed} --jobs 1 -o {packs}"
+    costs["solve"].append(cost(simulate) / PACKS)
+    for name, count in TRAINING.items():
+        fit = f"fit {packs} --model {name} -o {name}.model --first"
+        cost(f"{fit} 2")
+        costs[f"fit {name}"].append(cost(f"{fit} {count}"))
+        predict = f"predict {name}.model -o out.nc {packs}"
+        cost(predict)
+        more = cost(predict + f" {packs}" * REPEATS) - cost(predict)
+        costs[name].append(more / (REPEATS * PACKS))
+
+
 with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
     cost("simulate --preset small -n 1 --jobs 1 -o warm")
-    solve = cost(f"simulate --preset case2 -n {PACKS} --seed 1 --jobs 1 -o packs") / PACKS
-    for name, count in (("paper", 4), ("darcy", 8), ("network", 8)):
-        fit = f"fit packs --model {name} -o {name}.model --first"
-        cost(f"{fit} 2")
-        ratio(f"fit of {name} to {count} packs / a solve", cost(f"{fit} {count}"), solve)
-        predict = f"predict {name}.model {'packs ' * 4} -o out.nc"
-        cost(predict)
-        ratio(f"a solve / a prediction by {name}", solve, cost(predict) / (4 * PACKS))
-    print(
-        f"{sum(len(sample.medium) for sample in cg.read_samples('packs')) / PACKS:.0f} disks a pack"
-    )
+    measured = defaultdict(list)
+    for turn in range(1, TURNS + 1):
+        measure(f"packs{turn}", turn, measured)
+    mean = {key: np.mean(values) for key, values in measured.items()}
+    for name, count in TRAINING.items():
+        ratio(f"fit of {name} to {count} packs / a solve", mean[f"fit {name}"], mean["solve"])
+        ratio(f"a solve / a prediction by {name}", mean["solve"], mean[name])
+    samples = [s for turn in range(1, TURNS + 1) for s in cg.read_samples(f"packs{turn}")]
+    print(f"{np.mean([len(sample.medium) for sample in samples]):.0f} disks a pack")
