@@ -2,6 +2,7 @@
 
 import math
 import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from pyro_cg.atomic import PathLike, atomic_path
 from pyro_cg.memory import release
 
 _SLAB = 2**25  # bytes
+_RUN = 1024  # values
 
 
 def write_dataset(dataset: xr.Dataset, path: PathLike) -> None:
@@ -46,13 +48,21 @@ def _write_npz(dataset: xr.Dataset, path: Path) -> None:
         if "units" in variable.attrs:
             arrays[f"{name}_units"] = np.array(variable.attrs["units"])
     arrays |= {str(key): np.array(value) for key, value in dataset.attrs.items()}
-    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+    with zipfile.ZipFile(path, "w", compresslevel=1) as archive:
         for name, array in arrays.items():
+            archive.compression = zipfile.ZIP_DEFLATED if _shrinks(array) else zipfile.ZIP_STORED
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 header = np.lib.format.header_data_from_array_1_0(array) | {"fortran_order": False}
                 np.lib.format.write_array_header_1_0(member, header)
                 for _, part in slabs(array):
                     member.write(part.tobytes())
+
+
+def _shrinks(array: np.ndarray) -> bool:
+    """By a few runs of its values. Deflating a smooth field takes longer than predicting it."""
+    starts = np.linspace(0, max(array.size - _RUN, 0), 16).astype(int)
+    runs = [array.flat[start : start + _RUN].tobytes() for start in np.unique(starts)]
+    return sum(len(zlib.compress(run, 1)) for run in runs) < 0.75 * sum(map(len, runs))
 
 
 def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
