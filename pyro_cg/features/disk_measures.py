@@ -34,12 +34,18 @@ def _on_grid(disks: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 @kernel(error_model="numpy")
 def _add_disks(disks: np.ndarray, edges: tuple, lines: np.ndarray, maps: np.ndarray) -> None:
-    spans = np.empty((2, 2), np.int64)
+    (x, y), spans = edges, np.empty((2, 2), np.int64)
     for k in range(len(disks)):
         radius = disks[k, 2]
+        left, low = count_below(x, disks[k, 0] - radius), count_below(y, disks[k, 1] - radius)
+        inside = 0 < left < len(x) and 0 < low < len(y)
+        if inside and (disks[k, 0] + radius <= x[left]) & (disks[k, 1] + radius <= y[low]):
+            maps[0, low - 1, left - 1] += np.pi * radius**2
+            maps[1, low - 1, left - 1] += 2 * np.pi * radius
+            continue
         for axis in range(2):
             own, centre = edges[axis], disks[k, axis]
-            spans[axis, 0] = max(count_below(own, centre - radius) - 1, 0)
+            spans[axis, 0] = max((low if axis else left) - 1, 0)
             spans[axis, 1] = min(count_below(own, centre + radius), len(own) - 1)
             for i in range(spans[axis, 0], spans[axis, 1] + 1):
                 offset = min(max((own[i] - centre) / radius, -1.0), 1.0)

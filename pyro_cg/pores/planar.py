@@ -1,7 +1,7 @@
 """The Laplacian of a network in the unit square, ordered by the places of its nodes.
 
 QDLDL spends five times as long on its general ordering as on the factor. A nested dissection of
-the square takes one pass, for a factor that is a third larger.
+the square takes one pass, for a factor that is a quarter larger.
 """
 
 import numpy as np
@@ -14,11 +14,11 @@ _SPREAD = (np.arange(2**_BITS)[:, None] >> np.arange(_BITS) & 1) @ 4 ** np.arang
 
 
 class PlanarLaplacian(Laplacian):
-    """Node 0 is tied to the ground. `places` is (nodes, 2)."""
+    """Node 0 is tied to the ground. `code` is each node's `z_order`."""
 
-    def __init__(self, links: np.ndarray, places: np.ndarray) -> None:
+    def __init__(self, links: np.ndarray, code: np.ndarray) -> None:
         self.links = np.ascontiguousarray(links, np.uint32)
-        self._order = _dissection(self.links, places)
+        self._order = _dissection(self.links, code)
         self._pattern = _analyse(self.links, self._order)
 
     def factorise(self, conductance: np.ndarray) -> Factor:
@@ -28,10 +28,14 @@ class PlanarLaplacian(Laplacian):
         return Factor(start, row, lower, diagonal, self._order)
 
 
-def _dissection(links: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Along the Z curve, but a node that parts two halves of a square follows both."""
-    x, y = (places.T * 2**_BITS).astype(np.int64).clip(0, 2**_BITS - 1)
-    code = _SPREAD.take(x) | _SPREAD.take(y) << 1
+def z_order(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The places of points along the curve that takes a square's quarters one after another."""
+    column, row = (_SPREAD.take((v * 2**_BITS).astype(np.int64), mode="clip") for v in (x, y))
+    return column | row << 1
+
+
+def _dissection(links: np.ndarray, code: np.ndarray) -> np.ndarray:
+    """Along that curve, but a node that parts two halves of a square follows both."""
     first, second = code.take(links.T)
     cut = np.frexp((first ^ second).astype(np.float32))[1].astype(np.uint8)
     level = np.zeros(len(code), np.int64)

@@ -7,7 +7,7 @@ from pyro_cg.media.disks import DiskPack
 from pyro_cg.media.flows import unit_velocities
 from pyro_cg.media.partition import Partition
 from pyro_cg.pores.geometry import PoreGeometry
-from pyro_cg.pores.planar import PlanarLaplacian
+from pyro_cg.pores.planar import PlanarLaplacian, z_order
 from pyro_cg.pores.throats import lubrication_conductance
 
 FEWEST_DISKS = 4
@@ -18,7 +18,10 @@ class PoreFlow:
 
     def __init__(self, pack: DiskPack, partition: Partition) -> None:
         self.geometry, self.partition = PoreGeometry.of(pack), partition
-        self.graph = PlanarLaplacian(self.geometry.pores, self.geometry.centroids)
+        # A pore goes with the middle one of its disks, since a cut then crosses the fewest throats.
+        a, b, c = z_order(*self.geometry.disks.T[:2]).take(self.geometry.corners.T)
+        middle = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+        self.graph = PlanarLaplacian(self.geometry.pores, middle)
         self.theory = lubrication_conductance(self.geometry)
         self.cell = partition.locate(*self.geometry.middles)
         self.unit_loads = _unit_loads(self.geometry)
