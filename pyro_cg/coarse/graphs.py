@@ -91,8 +91,15 @@ class Driven:
         own = self.conductors
         conductance, factor, pressures = own.at(latent)
         pressure = pressures @ self._mix
-        flux = conductance * own.graph.drops(pressure)
-        return pressure, Sensitivities(self._links, own.cell, own.design, factor, flux, len(latent))
+        return pressure, Sensitivities(
+            links=self._links,
+            cell=own.cell,
+            design=own.design,
+            factor=factor,
+            conductance=conductance,
+            drops=own.graph.drops(pressure),
+            num_latents=len(latent),
+        )
 
     @cached_property
     def theoretical_pressure(self) -> np.ndarray:

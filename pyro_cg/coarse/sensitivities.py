@@ -23,7 +23,8 @@ class Sensitivities(NamedTuple):
     cell: np.ndarray
     design: np.ndarray  #: (features, links)
     factor: Factor
-    flux: np.ndarray
+    conductance: np.ndarray
+    drops: np.ndarray
     num_latents: int
 
     def jacobian(self) -> np.ndarray:
@@ -39,8 +40,10 @@ class Sensitivities(NamedTuple):
         rows, dtype = np.empty_like(order), directions.dtype
         rows[order] = np.arange(len(order))
         ends, blocks = rows.take(self.links), zero_blocks(len(order), count, dtype)
-        size, strength = (float(abs(values).max()) or 1.0 for values in (directions, self.flux))
-        flux, of_cells = self.flux / strength, self.num_latents - len(self.design)
+        size, strength = (float(abs(values).max()) or 1.0 for values in (directions, self.drops))
+        # The pressures then change by about 1, whatever the units, and so suit single precision.
+        flux = self.conductance * self.drops / strength
+        of_cells = self.num_latents - len(self.design)
         changes = aligned(_AT_ONCE * WIDE, dtype).reshape(-1, WIDE)
         for block, first in zip(blocks, range(0, count, WIDE), strict=True):
             own: np.ndarray = np.zeros((self.num_latents, WIDE), dtype)

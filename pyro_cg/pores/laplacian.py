@@ -73,7 +73,6 @@ class Laplacian:
 def _substitution(width: int) -> Any:
     """QDLDL's own solve takes one load at a time. Here a row of them stays in registers."""
 
-    @kernel(error_model="numpy")
     def substitute(
         start: np.ndarray,
         row: np.ndarray,
@@ -93,7 +92,8 @@ def _substitution(width: int) -> Any:
                 held = held - read(values, at, width) * lower[np.uint64(entry)]
             write(values, width * j, held)
 
-    return substitute
+    substitute.__qualname__ = f"_substitute_{width}"  # compiled code is linked by its name
+    return kernel(error_model="numpy")(substitute)
 
 
 _substitute_four, _substitute_wide = _substitution(4), _substitution(WIDE)

@@ -4,6 +4,7 @@ import torch
 
 import pyro_cg as cg
 from pyro_cg.coarse.network import Network
+from pyro_cg.coarse.shift import OriginShift
 
 FEATURES = ("constant", "width", "both_angle")
 
@@ -75,3 +76,27 @@ def test_too_few_disks_get_a_clear_error(lattice, count):
 def test_images_are_refused():
     with pytest.raises(cg.InputError, match="fitted to disks"):
         network([cg.RandomBlobs(size=16, length=0.1).sample()])
+
+
+@pytest.mark.parametrize("speed", [1e-25, 1.0, 1e25])
+@pytest.mark.parametrize("slit", [False, True])
+def test_variances_in_single_precision_are_those_of_the_jacobian(speed, slit):
+    """In any units, and where a row of tiny touching disks all but closes the way."""
+    disks = cg.preset("small", log_count=4, log_radius=-3.5).sample().disks
+    if slit:
+        row = np.column_stack(
+            [np.full(500, 0.001), np.arange(1, 1000, 2) / 1000, np.full(500, 0.001)]
+        )
+        disks = np.vstack([disks, row])
+    model = OriginShift(network([cg.DiskPack(disks)], speed * np.array([1.0, 0.5, -1.0])))
+    rng, matrix = np.random.default_rng(0), model.interpolation(0)
+    latent, root = 0.3 * rng.standard_normal(8), rng.standard_normal((8, 70))
+    pressure, jacobian = cg.CoarseModel.linearise(
+        model, torch.from_numpy(latent[None]), np.arange(1)
+    )
+    fields = matrix @ jacobian[0].numpy() @ root
+    nodal, deviations = model.deviations(latent, root.astype(np.float32), 0)
+    variances, of_average = deviations.variances(matrix)
+    assert nodal / speed == pytest.approx(pressure[0].numpy() / speed, rel=1e-6)
+    assert variances / np.square(fields).sum(axis=1) == pytest.approx(1, rel=1e-3)
+    assert of_average / np.square(fields.mean(axis=0)).sum() == pytest.approx(1, rel=1e-3)

@@ -8,6 +8,9 @@ import zarr
 import pyro_cg as cg
 from pyro_cg.analysis.permeability import anchoring, by_network
 from pyro_cg.data import blocks
+from pyro_cg.pores.images.flow import UnitDrop, circuit_along, clusters
+from pyro_cg.pores.images.joining import join
+from pyro_cg.pores.images.network import describe
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_cg.ResolutionWarning")
 
@@ -92,3 +95,32 @@ def test_fields_written_in_blocks_have_no_seams(solid):
     )
     assert (one["pressure"].isnull() == many["pressure"].isnull()).all()
     assert float(abs(one["pressure"] - many["pressure"]).quantile(0.99)) < 0.02
+
+
+def network_of(solid, side):
+    found = blocks.BlockRun(cg.Scan(solid), 1).fragments(side, 0.2, sealed=True)
+    return describe(join(*found)[0])
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_a_pore_longer_than_the_margin_has_the_throats_of_the_whole(axis):
+    """Two chambers, and a tube that widens evenly towards each for 60 voxels."""
+    along, y, x = np.ogrid[:160, :17, :17]
+    radius = np.minimum(1.5 + abs(along - 70) / 12, 6.5 - abs(abs(along - 70) - 60) / 12)
+    solid = np.moveaxis(np.hypot(y - 8.1, x - 8.2) > radius, 0, axis)
+    flows = []
+    for side in (160, 80, 54):
+        network = network_of(solid, side)
+        circuit = circuit_along(network, 2 - axis, clusters(network))
+        flows.append(UnitDrop(circuit, network.theory[circuit.throats], 3).power.sum())
+    assert flows[1:] == pytest.approx([flows[0]] * 2, rel=0.005)
+
+
+@pytest.mark.parametrize("side", [16, 23, 40, 64])
+def test_straight_ducts_stay_open_and_apart(side):
+    """Along them w is level, so two blocks need not agree on which way it rises."""
+    solid = np.ones((40, 40, 130), bool)
+    solid[3:9, 3:9] = solid[17:24, 14:30] = solid[30:33, 19:21] = False
+    network = network_of(solid, side)
+    assert len(set(clusters(network))) == 3 and network.volume.sum() == (~solid).sum()
+    assert (circuit_along(network, 0, clusters(network)).node >= 0).all()

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import numpy as np
 import psutil
@@ -13,7 +14,7 @@ import pytest
 import pyro_cg as cg
 from pyro_cg.cli.main import main
 from pyro_cg.data import generate
-from pyro_cg.data.parallel import run_tasks
+from pyro_cg.data.parallel import Processes, run_tasks
 
 FEW = cg.preset("small", log_count=3.0, log_radius=-3.2)
 COARSE = cg.StokesSettings(grid=17)
@@ -132,3 +133,17 @@ def test_velocity_and_physical_pressure_are_stored_on_request(tmp_path):
     stored = np.load(tmp_path / "0000.npz")
     assert stored["velocity"][0, :, 4, 0] == pytest.approx([1, 0])
     assert stored["physical_pressure"] == pytest.approx(0.2 * stored["pressure"])
+
+
+def test_local_workers_serve_one_run_after_another_and_outlive_a_death():
+    def run(function, count=4):
+        return dict(
+            run_tasks(function, ((k, (k,)) for k in range(count)), jobs=2, processes=workers)
+        )
+
+    with closing(Processes(2)) as workers:
+        used = {pid for _ in range(3) for pid in run(lambda _: os.getpid()).values()}
+        assert len(used) <= 2 and os.getpid() not in used
+        assert "died" in str(run(lambda _: os._exit(9), 1)[0])
+        used = set(run(lambda _: os.getpid()).values())
+    assert not any(map(psutil.pid_exists, used))

@@ -34,3 +34,15 @@ def test_a_prediction_streamed_through_the_disk_is_whole(
                 "m2",
                 "m",
             ]
+
+
+def test_only_arrays_that_shrink_are_deflated(tmp_path):
+    noise = np.random.default_rng(0).standard_normal((40, 900))
+    arrays = {"noise": noise, "sparse": np.where(noise > 1, noise, np.nan)}
+    dataset = xr.Dataset({name: (("y", "x"), values) for name, values in arrays.items()})
+    datasets.write_dataset(dataset.assign(none=("z", [])), tmp_path / "a.npz")
+    with np.load(tmp_path / "a.npz") as stored:
+        for name, values in arrays.items():
+            assert np.array_equal(stored[name], values, equal_nan=True)
+        sizes = {info.filename: info.compress_size for info in stored.zip.infolist()}
+    assert sizes["sparse.npy"] < noise.nbytes / 3 and sizes["noise.npy"] > noise.nbytes

@@ -200,6 +200,10 @@ def test_few_samples_give_the_same_weights_by_woodbury(tiny, structured):
     expected = conjugate.update_weights(encoder, state)
     assert found.weight_mean == pytest.approx(expected.weight_mean, abs=1e-9)
     assert found.weight_covariance == pytest.approx(expected.weight_covariance, abs=1e-9)
+    assert found.weight_volume == pytest.approx(expected.weight_volume)
+    doubled = found._replace(weight_covariance=2 * found.weight_covariance)
+    growth = found.weight_mean.shape[1] * np.log(2)
+    assert doubled.weight_volume == pytest.approx(expected.weight_volume + growth)
 
 
 def test_the_linearised_likelihood_is_the_general_one(tiny):
@@ -212,3 +216,16 @@ def test_the_linearised_likelihood_is_the_general_one(tiny):
     assert same.linear == pytest.approx(quadratic.linear) and same.curvature == pytest.approx(
         quadratic.curvature
     )
+
+
+def test_later_curvatures_hold_even_along_collinear_latents(small):
+    """They are taken in single precision, which on the latents themselves would lose those."""
+    model = cg.build_model(small[:2], "network", cells=2)
+    state, likelihood = initial_state(model), Linearised(model)
+    likelihood.expand(state)
+    step = 0.03 * np.random.default_rng(0).standard_normal(state.latent_mean.shape)
+    state = state._replace(latent_mean=state.latent_mean + step)
+    found, exact = (kind.expand(state)[1].curvature[0] for kind in (likelihood, Likelihood(model)))
+    values, vectors = np.linalg.eigh(exact)
+    basis = (vectors / np.sqrt(abs(values)))[:, values > 1e-9 * values[-1]]
+    assert basis.T @ found @ basis == pytest.approx(np.eye(basis.shape[1]), abs=1e-3)

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
+from scipy.spatial.distance import pdist, squareform
 
 import pyro_cg as cg
+from pyro_cg.media.disks import close_pairs
 from pyro_cg.media.flows import as_flows, mean_speed, unit_velocities
 from pyro_cg.pores.geometry import PoreGeometry
 
@@ -66,3 +68,21 @@ def test_isolated_pores_are_filled_and_blocked_images_refused():
     solid[:, 3] = True
     with pytest.raises(cg.InputError, match="no path leads from left to right;"):
         cg.PoreImage(solid)
+
+
+@pytest.mark.parametrize("reach", [0.0, 0.02, 2.0])
+def test_close_pairs_are_all_of_them(reach):
+    disks = np.random.default_rng(0).random((60, 3)) * [1, 1, 0.08]
+    gaps = squareform(pdist(disks[:, :2])) - disks[:, 2] - disks[:, 2:]
+    pairs, found = close_pairs(disks, reach)
+    assert sorted(pairs.tolist()) == np.argwhere(np.triu(gaps <= reach, 1)).tolist()
+    assert found == pytest.approx(gaps[tuple(pairs.T)])
+
+
+@pytest.mark.parametrize("count", [0, 1, 40])
+def test_disks_are_located_on_an_uneven_grid(count):
+    pack, rng = cg.preset("small").sample(), np.random.default_rng(0)
+    y, x = np.sort(rng.random(count) ** 3), np.sort(0.3 + rng.random(50))
+    offsets = np.array(np.meshgrid(x, y))[..., None] - pack.disks.T[:2, None, None]
+    inside = np.hypot(*offsets) < pack.disks[:, 2]
+    assert (pack.locate(y, x) == np.where(inside.any(axis=2), inside.argmax(axis=2), -1)).all()
