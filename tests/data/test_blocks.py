@@ -124,3 +124,17 @@ def test_straight_ducts_stay_open_and_apart(side):
     network = network_of(solid, side)
     assert len(set(clusters(network))) == 3 and network.volume.sum() == (~solid).sum()
     assert (circuit_along(network, 0, clusters(network)).node >= 0).all()
+
+
+@pytest.mark.parametrize("width", [5, 9])
+def test_uniform_slits_are_warned_of_and_held_by_the_interval(width):
+    solid = np.broadcast_to(np.arange(80)[:, None, None] % 20 >= width, (80, 80, 120))
+    with pytest.warns(cg.ExtrapolationWarning, match="pores are arbitrary"):
+        found = cg.permeability(solid, direction="x", sides="slip", block=64, jobs=1)
+    # The first slit lies against a mirror, and so is half of one twice as wide.
+    assert found["low"].item() < (3 + 4) * width**3 / 12 / 80 < found["high"].item()
+
+
+def test_a_rock_is_not_warned_of(solid, recwarn):
+    k(solid)
+    assert not [found for found in recwarn if "arbitrary" in str(found.message)]

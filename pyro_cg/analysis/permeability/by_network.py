@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from pyro_cg.analysis.permeability.anchoring import anchored, anchors
+from pyro_cg.analysis.permeability.anchoring import ARBITRARY, anchored, anchors, arbitrariness
 from pyro_cg.analysis.permeability.calibrating import calibrated
 from pyro_cg.analysis.permeability.network_fields import (
     Painter,
@@ -21,7 +21,7 @@ from pyro_cg.analysis.permeability.network_fields import (
 )
 from pyro_cg.analysis.permeability.request import Answer, Request
 from pyro_cg.analysis.permeability.results import Outcome
-from pyro_cg.data.blocks import BlockRun, check_block
+from pyro_cg.data.blocks import BlockRun, check_block, equal_sides
 from pyro_cg.errors import ExtrapolationWarning, InputError
 from pyro_cg.fine.mesh.permeameter import exact_porosity
 from pyro_cg.fine.permeameter import check_resists
@@ -54,7 +54,7 @@ class _Found(NamedTuple):
     survey: Survey | None = None
     blocks: list[Block] = []
     pore_of_basin: list[np.ndarray] = []
-    anchors: np.ndarray = np.empty(0)
+    anchors: np.ndarray = np.empty((0, 6))
 
 
 def by_network(medium: Packing | Voxels, request: Request) -> Answer:
@@ -101,6 +101,15 @@ def _answer(medium: Packing | Voxels, run: BlockRun, request: Request) -> Answer
         if request.fields or request.graph:
             flows[direction] = Solved.of(circuit, flow, math.exp(estimate.mean), law.network[2])
         del flow
+    _warn_if_unfamiliar(found, novelty, request)
+    fields = _painted(run, found, flows, request) if request.fields else None
+    graph = as_graph(image, network, conductance, flows) if request.graph else None
+    run.finish()
+    porosity = exact_porosity(medium) if meshed else porosity  # type: ignore[arg-type]
+    return Answer(outcomes, porosity, fields, graph, update and (update, file))
+
+
+def _warn_if_unfamiliar(found: _Found, novelty: float, request: Request) -> None:
     if novelty > UNFAMILIAR:
         warnings.warn(
             f"{request.name}: is unlike the media in training ({novelty:.1f} times as far out as "
@@ -108,11 +117,14 @@ def _answer(medium: Packing | Voxels, run: BlockRun, request: Request) -> Answer
             ExtrapolationWarning,
             stacklevel=2,
         )
-    fields = _painted(run, found, flows, request) if request.fields else None
-    graph = as_graph(image, network, conductance, flows) if request.graph else None
-    run.finish()
-    porosity = exact_porosity(medium) if meshed else porosity  # type: ignore[arg-type]
-    return Answer(outcomes, porosity, fields, graph, update and (update, file))
+    if any(arbitrariness(found.anchors, along) > ARBITRARY for along in request.directions):
+        side = equal_sides(found.network.shape, WHOLE[found.network.dimensions])
+        warnings.warn(
+            f"{request.name}: has channels so uniform that its pores are arbitrary, so the "
+            f"interval is widened; --crop to {side} voxels a side, which is far more accurate",
+            ExtrapolationWarning,
+            stacklevel=2,
+        )
 
 
 def _as_image(medium: Packing | Voxels, resolution: float) -> Voxels:

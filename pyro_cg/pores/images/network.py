@@ -49,10 +49,12 @@ class ImageNetwork:
         return (2, 0)[direction] if self.dimensions == 2 else 2 - direction
 
 
-def whole_network(solid: np.ndarray, *, sealed: bool) -> tuple[ImageNetwork, Basins]:
+def whole_network(
+    solid: np.ndarray, *, sealed: bool, rough: bool = False
+) -> tuple[ImageNetwork, Basins]:
     """The network of an image in one block, in which each basin is the pore of its number."""
     block = Block.whole(solid.shape)
-    basins = find_basins(solid, block, sealed=sealed)
+    basins = find_basins(solid, block, sealed=sealed, rough=rough)
     return describe(join([block], [measure(basins, block)])[0]), basins
 
 
