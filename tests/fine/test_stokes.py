@@ -156,6 +156,14 @@ def test_finely_cut_walls_near_the_origin_are_not_collapsed():
     assert distortion(radial_mesh(cg.preset("case2").sample(2, 85).separated(), 1)).min() > 0.02
 
 
+def test_any_number_of_flows_is_solved():
+    mesh, mix = radial_mesh(CYLINDER.disks, 1), np.random.default_rng(0).standard_normal((3, 9))
+    prescribed, velocity = boundary_velocity(mesh)
+    unit, mixed = (embedded.solve_embedded(mesh, prescribed, v) for v in (velocity, velocity @ mix))
+    assert mixed.velocity == pytest.approx(unit.velocity @ mix, abs=1e-8)
+    assert mixed.pressure == pytest.approx(unit.pressure @ mix, abs=1e-6)
+
+
 def test_a_wrong_solution_fails_the_residual_check(monkeypatch):
     monkeypatch.setattr(embedded.Factorisation, "solve", lambda self, loads: 0 * loads)
     with pytest.raises(cg.SolverError, match="residual"):

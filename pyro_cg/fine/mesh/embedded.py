@@ -1,4 +1,4 @@
-"""The embedded Stokes solver: one factorisation for all flows, and a check of the residual."""
+"""The embedded Stokes solver: one factorisation for four flows, and a check of the residual."""
 
 from itertools import product
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_cg.compiled import kernel
-from pyro_cg.errors import InputError, SolverError
+from pyro_cg.errors import SolverError
 from pyro_cg.fine.mesh.dissection import dissect
 from pyro_cg.fine.mesh.element import element_matrices
 from pyro_cg.fine.mesh.multifrontal import Factorisation
@@ -47,7 +47,12 @@ def solve_embedded(
     """
     num_nodes, triangles, num_flows = len(mesh.points), mesh.triangles, velocity.shape[-1]
     if num_flows > _LANES:
-        raise InputError(f"{num_flows} flows are too many for one solve; give up to {_LANES}")
+        parts = (np.s_[..., :_LANES], np.s_[..., _LANES:])
+        forces = [None if force is None else force[part] for part in parts]
+        pairs = zip(parts, forces, strict=True)
+        solved = [solve_embedded(mesh, prescribed, velocity[part], own) for part, own in pairs]
+        velocities, pressures, residuals = zip(*solved, strict=True)
+        return NodalSolution(np.dstack(velocities), np.hstack(pressures), max(residuals))
     viscous, divergence, area = element_matrices(mesh.points, triangles)
     free = np.append(~by_component(prescribed).ravel(), np.ones(mesh.num_corners, bool))
     if force is None:
