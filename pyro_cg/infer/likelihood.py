@@ -137,7 +137,7 @@ class Likelihood:
         if self.model.inputs.noise_scale.shape[1] == 1 and all(
             self._coarse.interpolation(n) is matrix for n in samples
         ):  # one pass then serves them all
-            errors = self.model.observed[samples] - (matrix @ centre.T)[1:].T
+            errors = self.model.observed[samples] - (matrix @ centre.T[: matrix.shape[1]])[1:].T
             variance = Deviations.of(np.hstack(list(roots))).variances(matrix)[0]
             return np.einsum("np,np->p", errors, errors) + variance[1:]
         return sum(map(self._squares, samples, centre, roots), np.zeros(1))
