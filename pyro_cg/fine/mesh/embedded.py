@@ -50,8 +50,8 @@ def solve_embedded(
         parts = (np.s_[..., :_LANES], np.s_[..., _LANES:])
         forces = [None if force is None else force[part] for part in parts]
         pairs = zip(parts, forces, strict=True)
-        solved = [solve_embedded(mesh, prescribed, velocity[part], own) for part, own in pairs]
-        velocities, pressures, residuals = zip(*solved, strict=True)
+        turns = [solve_embedded(mesh, prescribed, velocity[part], own) for part, own in pairs]
+        velocities, pressures, residuals = zip(*turns, strict=True)
         return NodalSolution(np.dstack(velocities), np.hstack(pressures), max(residuals))
     viscous, divergence, area = element_matrices(mesh.points, triangles)
     free = np.append(~by_component(prescribed).ravel(), np.ones(mesh.num_corners, bool))
