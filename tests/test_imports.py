@@ -40,3 +40,12 @@ def test_the_parts_above_the_coarse_models_need_no_torch(root):
 @pytest.mark.parametrize("name", ["boundary", "embedded", "gmsh_mesher", "gridding"])
 def test_the_paths_that_released_scripts_import_still_open(name):
     assert import_module(f"pyro_cg.fine.{name}") is import_module(f"pyro_cg.fine.mesh.{name}")
+
+
+def test_what_the_benchmarks_import_from_the_package_is_there(root):
+    """No test runs them, and users copy them."""
+    for path in (root / "benchmarks").glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("pyro_cg"):
+                module = import_module(node.module)
+                assert all(hasattr(module, alias.name) for alias in node.names), path

@@ -11,6 +11,10 @@ import numpy as np
 
 from pyro_cg.compiled import kernel
 
+#: What a velocity feels of a neighbour that has solid on one side only; 1 is the staircase's own
+#: value and 2 a flat wall's. docs/permeability.md has the cases that this was chosen on.
+EDGE_WEIGHT = 1.5
+
 
 class Lattice(NamedTuple):
     """Cells in the order of the array."""

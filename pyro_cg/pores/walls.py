@@ -3,11 +3,8 @@
 import numpy as np
 
 from pyro_cg.compiled import kernel
-from pyro_cg.pores.lattice import Lattice
+from pyro_cg.pores.lattice import EDGE_WEIGHT, Lattice
 
-#: What a velocity feels of a neighbour that has solid on one side only; 1 is the staircase's own
-#: value and 2 a flat wall's. docs/permeability.md has the cases that this was chosen on.
-EDGE_WEIGHT = 1.5
 _LONGEST_RUN = 48  # a channel wider than this needs no correction
 _MIRRORED = 128  # added to the length of a run of faces that starts at a mirror
 _SIDES = 1 << np.arange(6)

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from pyro_cg.pores.lattice import Lattice
+from pyro_cg.pores.lattice import EDGE_WEIGHT, Lattice
 from pyro_cg.pores.profile import rough_profile, solve_profile
 from pyro_cg.pores.team import Team
-from pyro_cg.pores.walls import EDGE_WEIGHT, viscous_diagonal
+from pyro_cg.pores.walls import viscous_diagonal
 
 STEPS = np.eye(3, dtype=int)
 
