@@ -130,9 +130,12 @@ class CoarseModel(ABC):
     def deviations(
         self, latent: np.ndarray, root: np.ndarray, sample: int
     ) -> tuple[np.ndarray, Deviations]:
-        """The solution (nodes,), and its Jacobian times `root` (latents, k), in that precision."""
+        """The solution (nodes,), and its Jacobian times `root` (latents, k).
+
+        Where the root is in single precision, a subclass whose sums do not cancel may work in that.
+        """
         nodal, jacobian = self.linearise(torch.from_numpy(latent[None]), np.array([sample]))
-        return nodal[0].numpy(), Deviations.of(jacobian[0].numpy() @ root, root.dtype)
+        return nodal[0].numpy(), Deviations.of(jacobian[0].numpy() @ root, np.float64)
 
     def baseline(self, sample: int) -> np.ndarray:
         """A physical guess (cells,) at the cells' latents, up to a constant."""

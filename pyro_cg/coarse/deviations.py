@@ -39,10 +39,10 @@ class Deviations(NamedTuple):
 
     def variances(self, matrix: csr_array) -> tuple[np.ndarray, float]:
         """Of the points that `matrix` interpolates to, and of their average."""
-        scale = max(self.scale, abs(self.common).max())
-        common = np.zeros((len(self.blocks), WIDE), np.float32)
+        scale, dtype = max(self.scale, abs(self.common).max()), self.blocks.dtype
+        common = np.zeros((len(self.blocks), WIDE), dtype)
         common.flat[: len(self.common)] = self.common / scale
-        weights = np.multiply(matrix.data, self.scale / scale, dtype=np.float32)
+        weights = np.multiply(matrix.data, self.scale / scale, dtype=dtype)
         rows, variance = self.rows.take(matrix.indices), np.zeros(matrix.shape[0])
         sums = np.zeros((len(self.blocks), WIDE))
         _square_rows(

@@ -11,6 +11,7 @@ from pyro_cg.infer.state import State
 from pyro_cg.model.generative import Model
 
 _RIDGE = 1e-8
+_ALIKE = 30.0  # a latent's curvature may change by this factor, and the whitening still hold
 
 
 class Linearised(Likelihood):
@@ -38,19 +39,31 @@ class Linearised(Likelihood):
         """The squared error at those latents, and the quadratic."""
         count, size = means.shape
         total, linear, curvature = 0.0, np.empty((count, size)), np.empty((count, size, size))
-        for n, (mean, (gram, load)) in enumerate(zip(means, self._normal_equations, strict=True)):
-            basis = back = np.eye(size)
-            if self._last is not None:
-                basis, back = _whitening(self._last[2].curvature[n])
-            nodal, slopes = self._coarse.deviations(mean, basis, n)
-            form, gradient = slopes.quadratic(gram, load - gram @ nodal[: len(load)])
-            curvature[n] = back.T @ form @ back
-            linear[n] = gradient @ back + curvature[n] @ mean
-            error = (
-                self.model.observed[n] - (self._coarse.interpolation(n) @ nodal[: len(load)])[1:]
-            )
+        for n, mean in enumerate(means):
+            last = None if self._last is None else self._last[2].curvature[n]
+            nodal, gradient, curvature[n] = self._of_sample(n, mean, last)
+            if last is not None and not _alike(curvature[n], last):
+                nodal, gradient, curvature[n] = self._of_sample(n, mean, None)
+            linear[n] = gradient + curvature[n] @ mean
+            error = self.model.observed[n] - (self._coarse.interpolation(n) @ nodal)[1:]
             total += np.square(error / self.model.inputs.noise_scale[n]).sum()
         return total, Quadratic(linear, curvature)
+
+    def _of_sample(
+        self, sample: int, mean: np.ndarray, similar: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The pressures, the gradient and the curvature; sooner if a `similar` one is known."""
+        gram, load = self._normal_equations[sample]
+        basis, back = (np.eye(len(mean)),) * 2 if similar is None else _whitening(similar)
+        nodal, slopes = self._coarse.deviations(mean, basis, sample)
+        nodal = nodal[: len(load)]
+        form, gradient = slopes.quadratic(gram, load - gram @ nodal)
+        return nodal, gradient @ back, back.T @ form @ back
+
+
+def _alike(curvature: np.ndarray, other: np.ndarray) -> bool:
+    new, old = curvature.diagonal(), other.diagonal()
+    return bool(((new <= _ALIKE * old) & (old <= _ALIKE * new)).all())
 
 
 def _whitening(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -218,13 +218,19 @@ def test_the_linearised_likelihood_is_the_general_one(tiny):
     )
 
 
-def test_later_curvatures_hold_even_along_collinear_latents(small):
-    """They are taken in single precision, which on the latents themselves would lose those."""
-    model = cg.build_model(small[:2], "network", cells=2)
+@pytest.mark.parametrize("images", [False, True])
+@pytest.mark.parametrize("size", [0.03, 3.0])
+def test_later_curvatures_hold_even_along_collinear_latents(small, images, size):
+    """Of disks they are taken in single precision, unless the last was of a far-off state."""
+    samples = small[:2]
+    if images:
+        media = (cg.RandomBlobs(size=48, length=0.04).sample(k) for k in range(2))
+        settings = cg.StokesSettings(grid=33)
+        samples = [cg.Sample(m, np.eye(3), cg.solve_stokes(m, settings).pressure) for m in media]
+    model = cg.build_model(samples, "network", cells=2, power=0.1)
     state, likelihood = initial_state(model), Linearised(model)
-    likelihood.expand(state)
-    step = 0.03 * np.random.default_rng(0).standard_normal(state.latent_mean.shape)
-    state = state._replace(latent_mean=state.latent_mean + step)
+    step = size * np.random.default_rng(0).standard_normal(state.latent_mean.shape)
+    likelihood.expand(state._replace(latent_mean=state.latent_mean + step))
     found, exact = (kind.expand(state)[1].curvature[0] for kind in (likelihood, Likelihood(model)))
     values, vectors = np.linalg.eigh(exact)
     basis = (vectors / np.sqrt(abs(values)))[:, values > 1e-9 * values[-1]]
