@@ -32,7 +32,7 @@ def berea() -> None:
     truth, of_stokes, _ = measured(path, "--jobs 1 --method stokes")
     print(f"Berea: {memory:.2f} GB; k {k.round(5)}; over Stokes' {(k / truth).round(4)}")
     ratio("Berea, three directions: Stokes / network", of_stokes, cost)
-    for block in (64, 100, 400):
+    for block in (64, 100, 134, 400):
         over = measured(path, f"--block {block}")[0] / k
         print(f"  --block {block}: k over the default's {over.round(4)}")
 

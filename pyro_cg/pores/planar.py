@@ -1,6 +1,6 @@
 """The Laplacian of a network in the unit square, ordered by the places of its nodes.
 
-QDLDL spends five times as long on its general ordering as on the factor. A nested dissection of
+QDLDL spends several times as long on its general ordering as on the factor. A nested dissection of
 the square takes one pass, for a factor that is a quarter larger.
 """
 

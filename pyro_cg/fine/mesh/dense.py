@@ -1,8 +1,8 @@
 """The partial L S Lᵀ factorisation of one dense front, and substitution through it.
 
 A front is a lower triangle, stored as bands of 8 rows. A band holds its columns one after another,
-up to the end of its diagonal block. Most fronts have under 100 rows, where LAPACK spends four
-times as long as these kernels do.
+up to the end of its diagonal block. Most fronts have under 100 rows, where LAPACK's calls cost more
+than their arithmetic.
 """
 
 import numpy as np
