@@ -272,3 +272,13 @@ def test_a_model_of_ones_own_goes_through_the_whole_program(tmp_path):
 
 def test_the_shipped_models_are_small():
     assert sum(cg.shipped_model(n).stat().st_size for n in (2, 3)) < 1e6
+
+
+@pytest.mark.parametrize(
+    ("sides", "direction", "warned"),
+    [("slip", "x", True), ("slip", "z", False), ("sealed", "x", False)],
+)
+def test_a_picture_repeated_between_mirrors_is_warned_of(sides, direction, warned, recwarn):
+    picture = cg.RandomSpheres(size=64, dimensions=2, porosity=0.75, length=10).sample().solid
+    cg.permeability(np.repeat(picture[None], 8, axis=0), direction=direction, sides=sides)
+    assert any("repeated along z" in str(found.message) for found in recwarn) == warned

@@ -29,6 +29,7 @@ from pyro_cg.fine.voxel.permeameter import voxel_error
 from pyro_cg.media import Packing
 from pyro_cg.media.refinement import refined
 from pyro_cg.media.scans import Voxels, in_memory, sampled_porosity
+from pyro_cg.media.setups import DIRECTIONS
 from pyro_cg.memory import check_memory
 from pyro_cg.pores.images.flow import UnitDrop, circuit_along, clusters, concentration
 from pyro_cg.pores.images.fragments import Block
@@ -127,6 +128,20 @@ def _warn_if_unfamiliar(found: _Found, novelty: float, request: Request) -> None
         )
 
 
+def _warn_if_stacked(solid: np.ndarray, request: Request) -> None:
+    """Between mirrors such a volume has a flat image's flow, which no volume in training has."""
+    if solid.ndim == 2 or request.setup.sealed:
+        return
+    level = [(solid == solid.take([0], axis)).all() for axis in (2, 1, 0)]
+    if sum(level) == 1 and not all(level[direction] for direction in request.directions):
+        warnings.warn(
+            f"{request.name}: is one picture repeated along {DIRECTIONS[level.index(True)]}, so k "
+            "across that can be 10 % too high, beyond its interval; give the picture alone",
+            ExtrapolationWarning,
+            stacklevel=2,
+        )
+
+
 def _as_image(medium: Packing | Voxels, resolution: float) -> Voxels:
     if isinstance(medium, Packing):
         return medium.voxels(round(max(medium.voxels().shape) * resolution))
@@ -155,7 +170,9 @@ def _find(run: BlockRun, law: Law, request: Request) -> _Found:
         if request.block is not None or request.scheduler is not None:
             _log.info("%s: is small enough to be one block, on this machine", request.name)
         check_memory("the network", count * porosity * _BYTES_PER_PORE, "take a part with --crop")
-        whole = survey(in_memory(image).solid, request.directions, sealed=sealed)
+        solid = in_memory(image).solid
+        _warn_if_stacked(solid, request)
+        whole = survey(solid, request.directions, sealed=sealed)
         return _Found(whole.network, whole)
     side = run.block_side(porosity) if request.block is None else request.block
     blocks, fragments = run.fragments(side, porosity, sealed=sealed)
