@@ -2,7 +2,6 @@
 
 import logging
 import math
-import warnings
 from contextlib import closing
 from os import PathLike
 from typing import Any, NamedTuple
@@ -10,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from pyro_cg.analysis.permeability.anchoring import ARBITRARY, anchored, anchors, arbitrariness
+from pyro_cg.analysis.permeability.anchoring import anchored, anchors
 from pyro_cg.analysis.permeability.calibrating import calibrated
+from pyro_cg.analysis.permeability.cautions import warn_if_stacked, warn_if_unfamiliar
 from pyro_cg.analysis.permeability.network_fields import (
     Painter,
     Solved,
@@ -22,14 +22,13 @@ from pyro_cg.analysis.permeability.network_fields import (
 from pyro_cg.analysis.permeability.request import Answer, Request
 from pyro_cg.analysis.permeability.results import Outcome
 from pyro_cg.data.blocks import BlockRun, check_block, equal_sides
-from pyro_cg.errors import ExtrapolationWarning, InputError
+from pyro_cg.errors import InputError
 from pyro_cg.fine.mesh.permeameter import exact_porosity
 from pyro_cg.fine.permeameter import check_resists
 from pyro_cg.fine.voxel.permeameter import voxel_error
 from pyro_cg.media import Packing
 from pyro_cg.media.refinement import refined
 from pyro_cg.media.scans import Voxels, in_memory, sampled_porosity
-from pyro_cg.media.setups import DIRECTIONS
 from pyro_cg.memory import check_memory
 from pyro_cg.pores.images.flow import UnitDrop, circuit_along, clusters, concentration
 from pyro_cg.pores.images.fragments import Block
@@ -37,7 +36,7 @@ from pyro_cg.pores.images.joining import join
 from pyro_cg.pores.images.network import ImageNetwork, describe
 from pyro_cg.pores.images.survey import Survey, survey
 from pyro_cg.pores.profile import channel_width
-from pyro_cg.surrogate.law import UNFAMILIAR, Estimate, Law, read_law, shipped_model
+from pyro_cg.surrogate.law import Estimate, Law, read_law, shipped_model
 
 #: Up to so many voxels an image is one block, and the bound is taken on all of it.
 WHOLE = {2: 3072**2, 3: 208**3}
@@ -102,44 +101,13 @@ def _answer(medium: Packing | Voxels, run: BlockRun, request: Request) -> Answer
         if request.fields or request.graph:
             flows[direction] = Solved.of(circuit, flow, math.exp(estimate.mean), law.network[2])
         del flow
-    _warn_if_unfamiliar(found, novelty, request)
+    side = equal_sides(image.shape, WHOLE[network.dimensions])
+    warn_if_unfamiliar(found.anchors, novelty, side, request)
     fields = _painted(run, found, flows, request) if request.fields else None
     graph = as_graph(image, network, conductance, flows) if request.graph else None
     run.finish()
     porosity = exact_porosity(medium) if meshed else porosity  # type: ignore[arg-type]
     return Answer(outcomes, porosity, fields, graph, update and (update, file))
-
-
-def _warn_if_unfamiliar(found: _Found, novelty: float, request: Request) -> None:
-    if novelty > UNFAMILIAR:
-        warnings.warn(
-            f"{request.name}: is unlike the media in training ({novelty:.1f} times as far out as "
-            "they reach), so the interval is widened; --calibrate 8 adapts the model to it",
-            ExtrapolationWarning,
-            stacklevel=2,
-        )
-    if any(arbitrariness(found.anchors, along) > ARBITRARY for along in request.directions):
-        side = equal_sides(found.network.shape, WHOLE[found.network.dimensions])
-        warnings.warn(
-            f"{request.name}: has channels so uniform that its pores are arbitrary, so the "
-            f"interval is widened; --crop to {side} voxels a side, which is far more accurate",
-            ExtrapolationWarning,
-            stacklevel=2,
-        )
-
-
-def _warn_if_stacked(solid: np.ndarray, request: Request) -> None:
-    """Between mirrors such a volume has a flat image's flow, which no volume in training has."""
-    if solid.ndim == 2 or request.setup.sealed:
-        return
-    level = [(solid == solid.take([0], axis)).all() for axis in (2, 1, 0)]
-    if sum(level) == 1 and not all(level[direction] for direction in request.directions):
-        warnings.warn(
-            f"{request.name}: is one picture repeated along {DIRECTIONS[level.index(True)]}, so k "
-            "across that can be 10 % too high, beyond its interval; give the picture alone",
-            ExtrapolationWarning,
-            stacklevel=2,
-        )
 
 
 def _as_image(medium: Packing | Voxels, resolution: float) -> Voxels:
@@ -171,7 +139,7 @@ def _find(run: BlockRun, law: Law, request: Request) -> _Found:
             _log.info("%s: is small enough to be one block, on this machine", request.name)
         check_memory("the network", count * porosity * _BYTES_PER_PORE, "take a part with --crop")
         solid = in_memory(image).solid
-        _warn_if_stacked(solid, request)
+        warn_if_stacked(solid, request)
         whole = survey(solid, request.directions, sealed=sealed)
         return _Found(whole.network, whole)
     side = run.block_side(porosity) if request.block is None else request.block
