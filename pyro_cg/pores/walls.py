@@ -22,16 +22,19 @@ def _flat_wall_weights() -> np.ndarray:
 _FLAT = _flat_wall_weights()
 
 
-def viscous_diagonal(lattice: Lattice, sealed: np.ndarray, closed: np.ndarray) -> np.ndarray:
+def viscous_diagonal(
+    lattice: Lattice, sealed: np.ndarray, closed: np.ndarray, *, centres: bool = False
+) -> np.ndarray:
     """(cells + 2, 4): the diagonal of -∇²; every other entry of it is -1.
 
     On the box's six faces the tangential velocity is zero where `sealed`, and the normal one where
-    `closed`. Otherwise its slope is. At the centres, in the last column, the box is all mirrors.
+    `closed`. Otherwise its slope is. The last column is zero, or else that of the `centres`, for
+    which the box is all mirrors.
     """
     diagonal, count = lattice.field(), len(lattice.neighbours)
     around, runs = np.zeros((count, 2), np.uint8), np.zeros((count, 3), np.uint32)
     _look_around(lattice.neighbours, around)
-    _add_edges(lattice.neighbours, around, int(~closed @ _SIDES), diagonal)
+    _add_edges(lattice.neighbours, around, int(~closed @ _SIDES), centres, diagonal)
     for upper in (0, 1):
         runs[-1] = ~sealed[1 - upper :: 2] * _MIRRORED * 0x010101
         _add_flat_walls(lattice.neighbours, around, int(~sealed @ _SIDES), upper, runs, diagonal)
@@ -51,7 +54,9 @@ def _look_around(neighbours: np.ndarray, around: np.ndarray) -> None:
 
 
 @kernel(nogil=True)
-def _add_edges(neighbours: np.ndarray, around: np.ndarray, free: int, diagonal: np.ndarray) -> None:
+def _add_edges(
+    neighbours: np.ndarray, around: np.ndarray, free: int, centres: bool, diagonal: np.ndarray
+) -> None:
     """All but flat walls."""
     for cell in range(np.uint64(len(neighbours) - 2)):
         own, outside = np.int64(around[cell, 0]), np.int64(around[cell, 1])
@@ -62,7 +67,8 @@ def _add_edges(neighbours: np.ndarray, around: np.ndarray, free: int, diagonal: 
             total = np.float32(2) - _COUNTS[ends & 63] + _COUNTS[own & other & across]
             total += np.float32(EDGE_WEIGHT) * _COUNTS[(own ^ other) & across]
             diagonal[cell, axis] = total * np.float32(own >> 2 * axis + 1 & 1)
-        diagonal[cell, 3] = 12 - _COUNTS[own] - 2 * _COUNTS[outside]
+        if centres:
+            diagonal[cell, 3] = 12 - _COUNTS[own] - 2 * _COUNTS[outside]
 
 
 @kernel(nogil=True)

@@ -54,6 +54,6 @@ def test_the_rough_profile_is_within_a_per_cent(cavity):
     pore = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((64,) * 3), 2) > 0.03
     pore[:cavity, :cavity, :cavity] = True
     lattice = Lattice.of(pore)
-    diagonal = viscous_diagonal(lattice, np.zeros(6, bool), np.zeros(6, bool))
+    diagonal = viscous_diagonal(lattice, np.zeros(6, bool), np.zeros(6, bool), centres=True)
     exact = solve_profile(lattice, diagonal, Team(), 1e-4)
     assert np.linalg.norm(rough_profile(lattice, diagonal) - exact) < 0.01 * np.linalg.norm(exact)

@@ -27,7 +27,6 @@ class System:
         self.team, self.slabs, planes = team, slabs_of(lattice.planes), lattice.planes
         self._sums = np.zeros((len(self.slabs), 4))
         self._diagonal = diagonal = viscous_diagonal(lattice, sealed, np.arange(6) >= 2)
-        diagonal[:, 3] = 0
         diagonal[: planes[1], 1:] = diagonal[planes[-2] :] = 0
         for end in (diagonal[planes[1] : planes[2]], diagonal[planes[-3] : planes[-2]]):
             end[:, 1:3] += end[:, 1:3] > 0  # the tangential velocity changes sign in the mirror

@@ -18,17 +18,16 @@ def box_profile(lattice: Lattice, sealed: np.ndarray, has_solid: bool, rough: bo
     On the faces it has the Stokes solver's walls, and sticks to the box where that is `sealed`.
     At the centres, from which the basins come, the box's faces are mirrors.
     """
-    diagonal, count = viscous_diagonal(lattice, sealed, np.zeros(6, bool)), len(lattice.position)
+    diagonal = viscous_diagonal(lattice, sealed, np.zeros(6, bool), centres=has_solid)
     if has_solid and rough:
         return rough_profile(lattice, diagonal)
     if has_solid:
         return solve_profile(lattice, diagonal, Team(), _TOLERANCE)
-    diagonal[:, 3] = 0
     for axis in range(3):
         if not np.delete(sealed.reshape(3, 2), axis, axis=0).any():
             diagonal[:, axis] += _SCREENING * (diagonal[:, axis] > 0)
     profile = solve_profile(lattice, diagonal, Team(), _TOLERANCE)
-    profile[:count, 3] = profile.max()
+    profile[: len(lattice.position), 3] = profile.max()
     return profile
 
 

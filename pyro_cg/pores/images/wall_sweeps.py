@@ -47,7 +47,6 @@ class _Pixels:
         self._cell[self._pore] = np.arange(count)
         walls = np.array([True, True, False, False, True, True])
         diagonal = viscous_diagonal(self._lattice, walls, walls)
-        diagonal[:, 3] = 0
         self._multigrid = Multigrid(self._lattice, diagonal, Team())
         self._faces = np.nonzero(diagonal)
         links = np.column_stack(
