@@ -39,10 +39,8 @@ class Deviations(NamedTuple):
 
     def variances(self, matrix: csr_array) -> tuple[np.ndarray, float]:
         """Of the points that `matrix` interpolates to, and of their average."""
-        scale, dtype = max(self.scale, abs(self.common).max()), self.blocks.dtype
-        common = np.zeros((len(self.blocks), WIDE), dtype)
-        common.flat[: len(self.common)] = self.common / scale
-        weights = np.multiply(matrix.data, self.scale / scale, dtype=dtype)
+        scale, common = self._scaled_common()
+        weights = np.multiply(matrix.data, self.scale / scale, dtype=common.dtype)
         rows, variance = self.rows.take(matrix.indices), np.zeros(matrix.shape[0])
         sums = np.zeros((len(self.blocks), WIDE))
         _square_rows(
@@ -53,9 +51,8 @@ class Deviations(NamedTuple):
     def quadratic(self, matrix: csr_array, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fᵀ `matrix` F and Fᵀ `vector`, for a symmetric matrix. It uses up the fields F."""
         blocks, count, dtype = self.blocks, len(self.common), self.blocks.dtype
-        scale, size = max(self.scale, abs(self.common).max()), abs(matrix.data).max()
-        common = np.zeros((len(blocks), 1, WIDE), dtype)
-        common.flat[:count] = self.common / scale
+        scale, common = self._scaled_common()
+        size = abs(matrix.data).max()
         weights, sized = np.multiply(matrix.data, 1 / size, dtype=dtype), vector / size / scale
         strength, ordered = abs(sized).max() or 1.0, np.zeros(len(self.rows), dtype)
         ordered[self.rows[: len(vector)]] = sized / strength
@@ -70,6 +67,13 @@ class Deviations(NamedTuple):
                 form[own, WIDE * a : WIDE * (a + 1)] = product[:, : count - WIDE * b].T @ parts[a]
         form, linear = np.tril(form) + np.tril(form, -1).T, np.hstack([ordered @ v for v in parts])
         return form * (size * scale**2), linear.astype(float) * (strength * size * scale**2)
+
+    def _scaled_common(self) -> tuple[float, np.ndarray]:
+        """A scale that covers `common` too, and that (blocks, WIDE) in its units."""
+        scale = max(self.scale, abs(self.common).max())
+        common = np.zeros((len(self.blocks), WIDE), self.blocks.dtype)
+        common.flat[: len(self.common)] = self.common / scale
+        return scale, common
 
 
 def zero_blocks(nodes: int, count: int, dtype: Any) -> np.ndarray:

@@ -29,7 +29,7 @@ def front_sizes(rows: np.ndarray) -> np.ndarray:
 def factor_sizes(rows: np.ndarray, width: np.ndarray) -> np.ndarray:
     """The room that their first `width` columns take."""
     short = width // 8
-    return 32 * short * (short + 1) + 8 * width * ((rows + 7) // 8 - short)
+    return front_sizes(8 * short) + 8 * width * ((rows + 7) // 8 - short)
 
 
 @kernel(error_model="numpy")

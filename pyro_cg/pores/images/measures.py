@@ -24,12 +24,11 @@ def take_stock(
     position: np.ndarray, basin: np.ndarray, num_basins: int, core: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`in_core`; each basin's number of such cells; and the cells level with one of its bounds."""
-    inside, volume = np.empty(len(position), np.bool_), np.zeros(num_basins, np.int64)
+    inside, volume = in_core(position, core), np.zeros(num_basins, np.int64)
     (i0, j0, k0), (i1, j1, k1) = core[0], core[1]
     level, count = np.empty(len(position) + 1, np.uint32), np.uint64(0)
     for cell in range(np.uint64(len(position))):
         i, j, k = position[cell, 0], position[cell, 1], position[cell, 2]
-        inside[cell] = (i0 <= i) & (i < i1) & (j0 <= j) & (j < j1) & (k0 <= k) & (k < k1)
         volume[np.uint64(basin[cell])] += inside[cell]
         level[count] = cell
         count += np.uint64((i == i0) | (i == i1) | (j == j0) | (j == j1) | (k == k0) | (k == k1))
