@@ -52,7 +52,6 @@ class WallNetwork(CoarseModel):
         self.wirings = list(once_each(lambda medium: self.wire(medium, features), media))
         pairs = zip(self.wirings, flows, strict=True)
         self.driven = [Driven(wiring.conductors, flow) for wiring, flow in pairs]
-        self._shift_scales: dict[int, float] = {}
 
     @abstractmethod
     def wire(self, medium: Medium, features: Sequence[str]) -> Wiring:
@@ -117,17 +116,12 @@ class WallNetwork(CoarseModel):
 
     def shift_scale(self, sample: int) -> float:
         """The drops around the origin, and the typical drop if there is flow at the origin."""
-        if sample not in self._shift_scales:
-            driven, flow, (x, y) = (
-                self.driven[sample],
-                self.flows[sample],
-                self.wirings[sample].places.T,
-            )
-            nearby = np.argsort(x * x + y * y)[:8]
-            share = np.hypot(flow[0], flow[1]) / max(float(mean_speed(flow)), 1e-300)
-            squares = driven.roughness[nearby].mean() + (share * driven.typical_drop) ** 2
-            self._shift_scales[sample] = _SHIFT * float(np.sqrt(squares))
-        return self._shift_scales[sample]
+        driven, flow = self.driven[sample], self.flows[sample]
+        x, y = self.wirings[sample].places.T
+        nearby = np.argsort(x * x + y * y)[:8]
+        share = np.hypot(flow[0], flow[1]) / max(float(mean_speed(flow)), 1e-300)
+        squares = driven.roughness[nearby].mean() + (share * driven.typical_drop) ** 2
+        return _SHIFT * float(np.sqrt(squares))
 
     def signature(self, sample: int) -> np.ndarray:
         return self.driven[sample].signature
