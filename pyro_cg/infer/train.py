@@ -57,12 +57,13 @@ def train(
     if max_sweeps < 1:
         raise InputError("max_sweeps must be at least 1")
     with single_threaded(), progress_bar(desc="fit", unit=" sweeps", shown=progress) as bar:
-        if not isinstance(state, Pilot):
-            state = Pilot(
-                initial_state(model) if state is None else state, _likelihood(model, seed)
-            )
+        if isinstance(state, Pilot):
+            start, likelihood = state
+        else:
+            start = initial_state(model) if state is None else state
+            likelihood = _likelihood(model, seed)
         encoder = Encoder(model, structured=structured)
-        result = _sweep(encoder, state.likelihood, state.state, max_sweeps, bar, bold=True)
+        result = _sweep(encoder, likelihood, start, max_sweeps, bar, bold=True)
     if not result.converged:
         message = f"the ELBO was still changing after {max_sweeps} sweeps"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
