@@ -38,20 +38,21 @@ class Regressions(NamedTuple):
 
     def solved(self, state: State, *, structured: bool) -> State:
         """The state with the weights' factor at its optimum."""
-        mean, variances, gain, volume = self._solve(state.weight_precision.mean, structured)
+        precision = state.weight_precision.mean
+        mean, variances, gain, surprise = self._solve(precision, structured)
+        volume = np.log(1 / precision).sum(axis=-1) - np.log(surprise).sum(axis=1)
         covariance = -structured * gain.swapaxes(1, 2) @ gain
         diagonals(covariance)[:] = variances
         known = (covariance, volume) if structured else None
         return state._replace(weight_mean=mean, weight_covariance=covariance, known_volume=known)
 
     def _solve(self, precision: np.ndarray, structured: bool) -> tuple[Any, ...]:
-        """Means; variances; G, for the covariance 1 / precision - GᵀG; and its log determinant."""
+        """Means; variances; G, for the covariance 1 / precision - GᵀG; and the surprises."""
         mean, variances, prior = np.zeros((3, len(self.rows), self.rows.shape[2]))
         gain, surprise = np.empty(self.rows.shape), np.empty(self.targets.shape)
         prior[:] = 1 / precision
         _condition(self.rows, self.targets, prior, structured, mean, variances, gain, surprise)
-        volume = np.log(prior[: 1 if precision.ndim == 1 else None]).sum(axis=1)
-        return mean, variances, gain, volume - np.log(surprise).sum(axis=1)
+        return mean, variances, gain, surprise
 
 
 @kernel(fastmath=True, error_model="numpy")

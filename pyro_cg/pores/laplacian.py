@@ -24,10 +24,10 @@ class Factor(NamedTuple):
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """For loads (nodes,) or (nodes, k)."""
-        columns = loads.reshape(len(loads), -1)
+        columns = np.ascontiguousarray(loads.reshape(len(loads), -1), float)
         result = np.empty(columns.shape)
         for first in range(0, columns.shape[1], 4):
-            _solve_four(*self, np.ascontiguousarray(columns, float), first, result)
+            _solve_four(*self, columns, first, result)
         return result.reshape(loads.shape)
 
     def solve_wide(self, loads: np.ndarray) -> None:
