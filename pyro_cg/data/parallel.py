@@ -135,7 +135,8 @@ def _run_locally(
         if not lost:
             return
         for task in lost:
-            ((key, outcome),) = workers.stream(function, iter([task]))
+            with closing(Processes(1)) as alone:
+                ((key, outcome),) = alone.stream(function, iter([task]))
             died = isinstance(outcome, BrokenExecutor)
             yield key, RuntimeError("its worker died (out of memory?)") if died else outcome
 
